@@ -53,7 +53,7 @@ class BasisScheme(eqx.Module, Generic[Vector]):
         """Advance dU/dt = field(U) from Q by one step of size `dt`.
 
         `field(U)` must be tangent at U, and need not be horizontal. The result is on the manifold
-        to round-off, whatever `dt`.
+        to round-off.
         """
         if not isinstance(tableau, Tableau):
             raise TypeError(f"tableau must be a Tableau, but is a {type(tableau).__name__}.")
@@ -79,7 +79,7 @@ class Tangent(BasisScheme[Array]):
     """Runge-Kutta in the tangent space at Q: Algorithm 2 of Pagliantini (2021).
 
     It solves dV/dt = inverse_tangent(Q, V, F(U)), with U = retract(Q, V). A step of s stages
-    costs O(N n² s), which makes it the cheapest scheme.
+    costs O(N n² s).
     """
 
     def slope(
