@@ -1,0 +1,55 @@
+"""What a dynamical basis must beat: the full model, and one global basis for all times."""
+
+from typing import Any
+
+import jax
+from jaxtyping import Array, ArrayLike, Float, PyTree
+
+from .full import full_model
+from .geometry import complex_svd
+from .geometry.forms import real_columns
+from .inputs import check_times
+from .methods import FixedBasis
+from .problem import Problem
+from .solution import Solution
+from .solve import solve
+from .stepping import init
+
+__all__ = ["full_model", "global_basis", "global_model"]
+
+
+def global_basis(
+    problem: Problem, params: PyTree, ts: ArrayLike, *, rank: int, dt: float, **options: Any
+) -> Float[Array, "2*pairs 2*rank"]:
+    """The complex-SVD basis of full-order snapshots (Peng and Mohseni, 2016).
+
+    Args:
+        problem: The system. The basis is orthosymplectic in its own coordinates.
+        params: The training samples.
+        ts: The times of the snapshots.
+        rank: n, the number of canonical pairs.
+        dt: The full model's step.
+        **options: Passed to `full_model`. The method is `"midpoint"` unless given.
+    """
+    snapshots = full_model(problem, params, ts, dt=dt, **{"method": "midpoint", **options})
+    fields = (x.reshape(x.shape[0] * x.shape[1], -1) for x in jax.tree.leaves(snapshots))
+    frame = problem.frame.frozen(jax.tree.leaves(snapshots)[0].dtype)
+    return complex_svd(real_columns(frame.encode(tuple(fields)).T), rank)
+
+
+def global_model(
+    problem: Problem,
+    params: PyTree,
+    ts: ArrayLike,
+    *,
+    basis: Float[ArrayLike, "2*pairs 2*rank"],
+    dt: float,
+    **options: Any,
+) -> Solution:
+    """The symplectic reduced model on a fixed `basis`, by implicit midpoint.
+
+    It is `solve` with `FixedBasis()`, from `init(..., basis=basis)`, and takes its options.
+    """
+    start = init(problem, params, basis=basis, t=check_times(ts, dt).ts[0])
+    rank = start.basis.shape[1] // 2
+    return solve(problem, params, ts, rank=rank, dt=dt, method=FixedBasis(), start=start, **options)

@@ -1,0 +1,70 @@
+"""Work through the samples a few at a time, so that no N × P array exists."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, PyTree
+
+_CPU_BYTES = 2**20
+_DEVICE_SHARE = 64
+
+
+def chunk_size(sample_bytes: int, fewest: int = 16) -> int:
+    """How many samples to take at once: a cache-full on a CPU, a share of memory elsewhere.
+
+    Below the `fewest`, reading the basis once for each chunk costs more than the cache saves.
+    """
+    device = jax.local_devices()[0]
+    if device.platform == "cpu":
+        budget = _CPU_BYTES
+    else:
+        budget = (device.memory_stats() or {}).get("bytes_limit", 2**33) // _DEVICE_SHARE
+    return max(fewest, budget // max(sample_bytes, 1))
+
+
+def count_samples(samples: PyTree) -> int:
+    return len(jax.tree.leaves(samples)[0])
+
+
+def pad_samples(samples: PyTree, count: int) -> PyTree:
+    """Repeat the last sample until there are `count`: zeros might be outside H's domain."""
+    extra = count - count_samples(samples)
+    if extra == 0:
+        return samples
+    return jax.tree.map(
+        lambda x: jnp.concatenate([x, jnp.broadcast_to(x[-1], (extra, *x.shape[1:]))]), samples
+    )
+
+
+def map_chunks(
+    function: Callable[[Any, Bool[Array, " chunk"]], tuple[Any, Any]],
+    samples: PyTree,
+    size: int,
+    *,
+    recompute: bool = True,
+) -> tuple[Any, Any]:
+    """Apply `function(chunk, genuine) -> (each, summand)` to chunks of at most `size` samples.
+
+    Samples run along the first axis. `genuine` is False for those that only fill the last chunk,
+    which the summand must leave out. Returns `each` for every sample, and the summands' sum.
+    With `recompute`, reverse mode keeps none of a chunk's intermediate values.
+    """
+    count = count_samples(samples)
+    if count <= size:
+        return function(samples, jnp.ones(count, bool))
+    chunks = -(-count // size)
+    size = -(-count // chunks)
+    inputs = (pad_samples(samples, chunks * size), jnp.arange(chunks * size) < count)
+    inputs = jax.tree.map(lambda x: x.reshape(chunks, size, *x.shape[1:]), inputs)
+    # Under `jit` the function is traced once, for both its shapes and the loop.
+    function = jax.jit(jax.checkpoint(function, prevent_cse=False) if recompute else function)
+
+    def add_chunk(total: Any, chunk: Any) -> tuple[Any, Any]:
+        each, summand = function(*chunk)
+        return jax.tree.map(jnp.add, total, summand), each
+
+    _, summand = jax.eval_shape(function, *jax.tree.map(lambda x: x[0], inputs))
+    total, each = jax.lax.scan(add_chunk, jax.tree.map(jnp.zeros_like, summand), inputs)
+    return jax.tree.map(lambda x: x.reshape(chunks * size, *x.shape[2:])[:count], each), total

@@ -1,0 +1,22 @@
+"""Exact ways to take the two thin products of the ensemble's gradients."""
+
+from .base import Evaluator, Gradients
+from .choice import EvaluatorName, choose_evaluator, find_monomials
+from .degree import leaves_that_enter
+from .lifted import lift_rows, project_rows
+from .monomials import Monomials
+from .polynomial import Polynomial, PolynomialGradients
+
+__all__ = [
+    "Evaluator",
+    "EvaluatorName",
+    "Gradients",
+    "Monomials",
+    "Polynomial",
+    "PolynomialGradients",
+    "choose_evaluator",
+    "find_monomials",
+    "leaves_that_enter",
+    "lift_rows",
+    "project_rows",
+]

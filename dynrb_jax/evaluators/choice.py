@@ -1,0 +1,59 @@
+"""Pick the cheaper exact evaluator, by counting operations."""
+
+from typing import Literal
+
+from jaxtyping import PyTree
+
+from ..chunks import count_samples
+from ..problem import System
+from .base import Evaluator
+from .degree import polynomial_terms
+from .lifted import Lifted
+from .monomials import Monomials
+from .polynomial import Polynomial
+
+EvaluatorName = Literal["auto", "lifted", "polynomial"]
+
+MOST_TENSOR_BYTES = 2**31
+# Measured on a CPU, in multiply-adds of a matrix product: one entry of a gradient, one monomial.
+_GRADIENT_COST = 25
+_MONOMIAL_COST = 20
+
+
+def find_monomials(
+    name: EvaluatorName, system: System, params: PyTree, directions: int
+) -> Monomials | None:
+    """The monomials of ∇H if the polynomial evaluator may be used, after checking `degree`."""
+    terms = polynomial_terms(system, params)
+    if name == "lifted":
+        return None
+    if terms is not None:
+        monomials = Monomials.of_gradient(terms, directions, params)
+        if monomials.count * system.sample_bytes <= MOST_TENSOR_BYTES:
+            return monomials
+        cause = f"its {monomials.count} monomials would pass {MOST_TENSOR_BYTES >> 30} GiB"
+    elif system.problem.degree is None:
+        cause = "the problem declares no `degree`"
+    else:
+        cause = "H is not visibly a polynomial in the state and the parameters that multiply it"
+    if name == "polynomial":
+        raise ValueError(f'The polynomial evaluator cannot apply: {cause}. Use evaluator="lifted".')
+    return None
+
+
+def choose_evaluator(
+    name: EvaluatorName, system: System, params: PyTree, directions: int, moving: bool = True
+) -> Evaluator:
+    """`moving` is False for a basis that never changes, whose tensor is built only once."""
+    monomials = find_monomials(name, system, params, directions)
+    if monomials is None:
+        return Lifted(system, params)
+    samples, entries = count_samples(params), system.entries
+    lifted = samples * entries * (3 * directions + _GRADIENT_COST)
+    polynomial = monomials.count * (
+        moving * entries * (2 * directions + 2 * _GRADIENT_COST)
+        + samples * (2 * directions + _MONOMIAL_COST)
+    )
+    if name == "polynomial" or polynomial < lifted:
+        return Polynomial(system, params, monomials)
+    return Lifted(system, params)

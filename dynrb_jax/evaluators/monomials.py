@@ -1,0 +1,80 @@
+"""The monomials in which the gradient of a polynomial H is expanded."""
+
+import dataclasses
+import functools
+import itertools
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PyTree
+
+from ..geometry.linalg import dot
+from .degree import Powers
+
+
+@dataclasses.dataclass(frozen=True)
+class Monomials:
+    """Products of variables that come in groups: the coordinates, then each leaf of `params`.
+
+    `sizes` counts the variables of each group, and is zero for a leaf that does not enter. Each
+    entry of `blocks` gives a degree for each group, and stands for all products of those degrees.
+    """
+
+    sizes: tuple[int, ...]
+    blocks: tuple[Powers, ...]
+
+    @classmethod
+    def of_gradient(cls, terms: frozenset[Powers], directions: int, params: PyTree) -> "Monomials":
+        """The monomials of ∇H, given the degrees of the terms of H."""
+        widths = [math.prod(leaf.shape[1:]) for leaf in jax.tree.leaves(params)]
+        blocks = sorted((state - 1, *rest) for state, *rest in terms if state > 0)
+        blocks = blocks or [(0,) * (1 + len(widths))]
+        used = [any(powers) for powers in zip(*blocks, strict=True)][1:]
+        sizes = (width * enters for width, enters in zip(widths, used, strict=True))
+        return cls((directions, *sizes), tuple(blocks))
+
+    @property
+    def count(self) -> int:
+        return sum(
+            math.prod(math.comb(n + k - 1, k) for n, k in zip(self.sizes, block, strict=True) if k)
+            for block in self.blocks
+        )
+
+    def factors(self, block: Powers) -> np.ndarray:
+        """For each monomial of the block, the indices of its factors among all the variables."""
+        return _factors(self.sizes, block)
+
+    def parameters(self, params: PyTree) -> Float[Array, "parameters samples"]:
+        """The entries of `params` that are variables."""
+        leaves = jax.tree.leaves(params)
+        used = [leaf for leaf, size in zip(leaves, self.sizes[1:], strict=True) if size]
+        rows = [leaf.reshape(len(leaf), -1).T for leaf in used]
+        return jnp.concatenate(rows) if rows else jnp.zeros((0, len(leaves[0])))
+
+    def __call__(self, variables: Float[Array, "variables samples"]) -> Float[Array, "m samples"]:
+        def evaluate(factors: np.ndarray) -> Array:
+            ones = jnp.ones((len(factors), variables.shape[1]), variables.dtype)
+            return math.prod((variables[column] for column in factors.T), start=ones)
+
+        return jnp.concatenate([evaluate(self.factors(block)) for block in self.blocks])
+
+    def combine(self, tensor: Array, variables: Array) -> Array:
+        return dot(tensor, self(variables))
+
+
+@functools.lru_cache(maxsize=64)
+def _factors(sizes: tuple[int, ...], block: Powers) -> np.ndarray:
+    groups = (
+        itertools.combinations_with_replacement(range(end - size, end), degree)
+        for end, size, degree in zip(itertools.accumulate(sizes), sizes, block, strict=True)
+    )
+    rows = [sum(parts, ()) for parts in itertools.product(*groups)]
+    return np.array(rows, np.int32).reshape(len(rows), sum(block))
+
+
+def taylor_weights(factors: np.ndarray) -> np.ndarray:
+    """1/α! for each monomial x^α, from its sorted factors."""
+    repeats = np.tril(factors[:, :, None] == factors[:, None, :]).sum(axis=2)
+    return 1 / repeats.prod(axis=1, dtype=float)

@@ -1,0 +1,174 @@
+"""Take a state through a schedule, with any method, on any number of devices."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.sharding import Mesh
+from jaxtyping import Array, ArrayLike, Complex, Float, PyTree
+
+from . import sharding, truncation
+from .chunks import pad_samples
+from .diagnostics import ran_away
+from .ensemble import Ensemble, Factors, Measure
+from .evaluators import EvaluatorName, choose_evaluator
+from .geometry.derivatives import Convergence, no_iteration
+from .geometry.linalg import mix
+from .methods import Method
+from .problem import System
+from .schedule import Schedule, march
+from .sharding import EVERYWHERE, along
+from .state import State, factors_of
+from .status import Status, Verdict, flag
+
+
+class Settings(eqx.Module):
+    """How to take the steps."""
+
+    method: Method
+    evaluator: EvaluatorName = eqx.field(static=True)
+    tol: Float[Array, ""] | None = None
+
+
+class Run(NamedTuple):
+    """The states at the saved times, and what a surrogate needs to repeat the run."""
+
+    states: State
+    verdict: Verdict
+    convergence: Convergence
+    schedule: Schedule
+    tape: PyTree
+    # Under `tol`, the rotation that was applied to each saved state.
+    axes: Complex[Array, "times rank rank"] | None
+
+
+class _Progress(NamedTuple):
+    factors: Factors
+    verdict: Verdict
+    convergence: Convergence
+
+
+def build_ensemble(
+    system: System,
+    params: PyTree,
+    state: State,
+    settings: Settings,
+    casimirs: Array,
+    measure: Measure,
+) -> Ensemble:
+    directions = 2 * len(state.modes) + len(casimirs)
+    evaluator = choose_evaluator(
+        settings.evaluator, system, params, directions, settings.method.moves_basis
+    )
+    return Ensemble(system.frame, evaluator, measure, casimirs, system.problem.degree)
+
+
+@eqx.filter_jit
+def evolve(
+    system: System,
+    params: PyTree,
+    state: State,
+    verdict: Verdict,
+    schedule: Schedule,
+    settings: Settings,
+    mesh: Mesh | None = None,
+    record: bool = False,
+    progress: ArrayLike | None = None,
+) -> Run:
+    """Run from `state`, unless the `verdict` on it is a failure."""
+    method, tol = settings.method, settings.tol
+    if method.cuts_first_step:
+        schedule = schedule.cut_first_step(state.fresh, system.layout.dtype)
+    # At rank min(N, P) nothing is lost, so that ceiling needs no warning.
+    can_grow = len(state.modes) < min(system.pairs, state.count)
+
+    def on_device(
+        axis: str | None, params: PyTree, factors: Factors, casimirs: Array, weights: Array
+    ) -> tuple:
+        measure = Measure(weights, axis)
+        ensemble = build_ensemble(system, params, state, settings, casimirs, measure)
+        constants = method.init(ensemble, factors)
+
+        def watch_ceiling(factors: Factors, verdict: Verdict, t: Array) -> Verdict:
+            if tol is None or not can_grow:
+                return verdict
+            full = truncation.needed_rank(ensemble, factors, tol) == len(factors.modes)
+            return verdict.then(flag(full, Status.RANK_CEILING, t))
+
+        def advance(now: _Progress, t: Array, dt: Array, _: None) -> tuple[_Progress, Any]:
+            factors, convergence, entry = method.step(
+                ensemble, constants, now.factors, dt.astype(system.layout.dtype)
+            )
+            verdict = now.verdict.then(judge_step(factors, convergence, t + dt, axis))
+            verdict = watch_ceiling(factors, verdict, t + dt)
+            now = _Progress(factors, verdict, now.convergence.then(convergence))
+            return now, entry if record else None
+
+        start = _Progress(
+            factors, watch_ceiling(factors, verdict, schedule.ts[0]), no_iteration(weights)
+        )
+        (factors, verdicts, convergence), tape = march(
+            advance,
+            start,
+            schedule,
+            running=lambda now: ~now.verdict.failed,
+            progress=None if progress is None else sharding.leads(axis) & progress,
+        )
+        unstable = ran_away(*_constant((system, params, casimirs, measure, factors)))
+        verdicts = jax.vmap(Verdict.then)(verdicts, flag(unstable, Status.BLOW_UP, schedule.ts))
+        ranks, axes = jnp.full(len(schedule.ts), len(state.modes), jnp.int32), None
+        if tol is not None:
+            factors, ranks, axes = jax.lax.map(lambda f: _sort(ensemble, f, tol), factors)
+        factors, ending = conclude(factors, verdicts)
+        return factors, (ranks, ending, jax.tree.map(lambda x: x[-1], convergence), tape, axes)
+
+    inputs = (along(0), Factors(EVERYWHERE, along(1)), along(1), along(0))
+    run = sharding.on_each_device(
+        on_device, mesh, inputs, (Factors(EVERYWHERE, along(2)), EVERYWHERE)
+    )
+    factors, (ranks, ending, convergence, tape, axes) = run(
+        pad_samples(params, len(state.stored_weights)),
+        factors_of(state),
+        state.casimirs,
+        state.stored_weights,
+    )
+    states = dataclasses.replace(
+        state,
+        t=schedule.ts,
+        modes=factors.modes,
+        amplitudes=factors.amplitudes,
+        active=ranks,
+        fresh=state.fresh & (schedule.slots == 0),
+    )
+    return Run(states, ending, convergence, schedule, tape, axes)
+
+
+def judge_step(arrays: PyTree, convergence: Convergence, t: Array, axis: str | None) -> Verdict:
+    finite = jnp.array([jnp.isfinite(x).all() for x in jax.tree.leaves(arrays)]).all()
+    return flag(~convergence.converged, Status.NOT_CONVERGED, t).then(
+        flag(sharding.anywhere(~finite, axis), Status.BLOW_UP, t)
+    )
+
+
+def conclude(saved: PyTree, verdicts: Verdict) -> tuple[PyTree, Verdict]:
+    """Blank what was saved from the first failure on, and give the verdict on the whole run."""
+    lost = jnp.cumsum(verdicts.failed) > 0
+    index = jnp.where(lost[-1], jnp.argmax(lost), -1)
+
+    def blank(x: Array) -> Array:
+        nan = jnp.full((), jnp.nan * (1 + 1j) if jnp.iscomplexobj(x) else jnp.nan, x.dtype)
+        return jnp.where(lost.reshape(-1, *[1] * (x.ndim - 1)), nan, x)
+
+    return jax.tree.map(blank, saved), jax.tree.map(lambda x: x[index], verdicts)
+
+
+def _sort(ensemble: Ensemble, factors: Factors, tol: Array) -> tuple[Factors, Array, Array]:
+    rank = truncation.needed_rank(ensemble, factors, tol)
+    axes = truncation.sorting_axes(ensemble, factors, rank)
+    return Factors(mix(axes.conj(), factors.modes), mix(axes, factors.amplitudes)), rank, axes
+
+
+def _constant(tree: PyTree) -> PyTree:
+    return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if eqx.is_array(x) else x, tree)

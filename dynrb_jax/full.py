@@ -1,0 +1,157 @@
+"""The full model: every sample on its own, a chunk at a time."""
+
+from collections.abc import Callable
+from typing import Literal, get_args
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, PyTree
+
+from . import inputs
+from .chunks import chunk_size, map_chunks
+from .evaluators import lift_rows, project_rows
+from .evolution import conclude, judge_step
+from .frames import Fields, Modes
+from .geometry.derivatives import Convergence, no_iteration
+from .methods.gauss import gauss_step
+from .problem import Problem, System
+from .schedule import Schedule, march
+from .sharding import flag_first_sample
+from .status import Status, Verdict, all_clear, announce
+
+FullMethod = Literal["rk4", "exponential", "midpoint"]
+
+# Far below the midpoint rule's own error, and two or three iterations cheaper than round-off.
+_MIDPOINT_RTOL = 1e-12
+
+
+def full_model(
+    problem: Problem,
+    params: PyTree,
+    ts: ArrayLike,
+    *,
+    dt: float,
+    method: FullMethod = "rk4",
+    chunk: int | None = None,
+    throw: bool = True,
+) -> PyTree:
+    """Solve every sample with no reduction.
+
+    Args:
+        problem: The system.
+        params: As for `solve`.
+        ts: As for `solve`.
+        dt: As for `solve`.
+        method: Classical `"rk4"`; `"exponential"`, Lawson's RK4 on the frequencies that `balance`
+            found; or implicit `"midpoint"`.
+        chunk: How many samples to solve at once; by default as many as suit the device.
+        throw: Raise for a failure. If False, the chunk that failed is NaN from then on.
+
+    Returns:
+        `(q, p)`, or u, each of shape `(times, P, *shape)`.
+    """
+    schedule = inputs.check_times(ts, dt)
+    inputs.check_choice(method, "method", get_args(FullMethod))
+    system, params = inputs.check_system(problem, params)
+    if method == "exponential" and problem.frame.frequencies is None:
+        raise ValueError("The exponential method needs frequencies: `balance` the problem first.")
+    size = full_chunk_size(system) if chunk is None else inputs.check_count(chunk, "chunk")
+    result, verdict = _solve_all(system, params, schedule, method, size)
+    return announce(verdict, result) if throw else result
+
+
+def full_chunk_size(system: System) -> int:
+    # A step holds several copies of the state, and no matrix product needs a wide chunk.
+    return chunk_size(4 * system.sample_bytes, fewest=1)
+
+
+@eqx.filter_jit
+def _solve_all(
+    system: System, params: PyTree, schedule: Schedule, method: FullMethod, size: int
+) -> tuple[PyTree, Verdict]:
+    def on_chunk(params: PyTree, _: Array) -> tuple:
+        saved, verdicts = solve_chunk(system, params, schedule, method)
+        return (tuple(field.swapaxes(0, 1) for field in saved), verdicts), None
+
+    (saved, verdicts), _ = map_chunks(on_chunk, params, size)
+    return system.layout.unflatten(tuple(x.swapaxes(0, 1) for x in saved)), first_failure(verdicts)
+
+
+def first_failure(verdicts: Verdict) -> Verdict:
+    """One verdict, from one for each sample."""
+    first = jax.tree.map(lambda x: x[jnp.argmax(verdicts.failed)], verdicts)
+    bad_start = verdicts.code == Status.NOT_FINITE
+    return flag_first_sample(bad_start, Status.NOT_FINITE, None).then(first)
+
+
+def solve_chunk(
+    system: System, params: PyTree, schedule: Schedule, method: FullMethod
+) -> tuple[Fields, Verdict]:
+    """The fields at each saved time, and a verdict for each sample."""
+    frame, start = system.frame, jax.vmap(system.initial)(params)
+
+    def gradient(fields: Fields) -> Fields:
+        return jax.vmap(system.gradient)(fields, params)
+
+    def velocity(fields: Fields) -> Fields:
+        return frame.apply_structure(gradient(fields))
+
+    def decode(c: Modes) -> Fields:
+        kernel = frame.kernel(start)
+        if not len(kernel[0]):
+            return frame.decode(c)
+        return tuple(map(jnp.add, frame.decode(c), lift_rows(project_rows(start, kernel), kernel)))
+
+    def advance(carry: tuple, t: Array, dt: Array, _: None) -> tuple:
+        (state, verdict), h = carry, dt.astype(system.layout.dtype)
+        convergence = no_iteration(h)
+        if method == "exponential":
+            state = _lawson(lambda c: frame.force(gradient(decode(c))), frame.frequencies, state, h)
+        elif method == "rk4":
+            state = _rk4(velocity, state, h)
+        else:
+            state, convergence = _midpoint(velocity, state, h)
+        return (state, verdict.then(judge_step(state, convergence, t + dt, None))), None
+
+    state = frame.encode(start) if method == "exponential" else start
+    saved, _ = march(advance, (state, all_clear()), schedule, running=lambda c: ~c[1].failed)
+    states, verdict = conclude(*saved)
+    finite = jnp.isfinite(jnp.hstack(start)).all(axis=1)
+    code = jnp.where(finite, verdict.code, jnp.int32(Status.NOT_FINITE))
+    fields = jax.vmap(decode)(states) if method == "exponential" else states
+    return fields, Verdict(code, jnp.full(code.shape, verdict.where))
+
+
+def _rk4(velocity: Callable[[Fields], Fields], u: Fields, h: Array) -> Fields:
+    def shifted(slope: Fields, fraction: float) -> Fields:
+        return tuple(x + fraction * h * k for x, k in zip(u, slope, strict=True))
+
+    k1 = velocity(u)
+    k2 = velocity(shifted(k1, 1 / 2))
+    k3 = velocity(shifted(k2, 1 / 2))
+    k4 = velocity(shifted(k3, 1))
+    return shifted(jax.tree.map(lambda a, b, c, d: a + 2 * (b + c) + d, k1, k2, k3, k4), 1 / 6)
+
+
+def _lawson(velocity: Callable[[Modes], Modes], omega: Array | None, c: Modes, h: Array) -> Modes:
+    assert omega is not None
+    half = jnp.exp(-0.5j * h * omega)
+
+    def remainder(c: Modes) -> Modes:
+        return velocity(c) + 1j * omega * c
+
+    k1, middle = half * remainder(c), half * c
+    k2 = remainder(middle + h / 2 * k1)
+    k3 = remainder(middle + h / 2 * k2)
+    k4 = remainder(half * (middle + h * k3))
+    return half * (middle + h / 6 * (k1 + 2 * (k2 + k3))) + h / 6 * k4
+
+
+def _midpoint(
+    velocity: Callable[[Fields], Fields], u: Fields, h: Array
+) -> tuple[Fields, Convergence]:
+    new, _, convergence = gauss_step(
+        lambda values: [jnp.stack(velocity(tuple(values[0])))], jnp.stack(u), h, rtol=_MIDPOINT_RTOL
+    )
+    return tuple(new), convergence

@@ -1,0 +1,167 @@
+"""Every custom derivative in the library.
+
+The methods depend on the span of a basis, never on the basis chosen for it. So these rules move
+a basis only at right angles to itself, and stay finite where JAX's own divide by round-off.
+Each rule can be differentiated again.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Complex, Float, Inexact
+
+from .linalg import cutoff, dot, finite_part, gram, mix, noise, pseudo_inverse, total
+
+Rows = Complex[Array, "n m"]
+Square = Complex[Array, "n n"]
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
+def orthonormalize(
+    rows: Rows, support: Float[Array, " m"] | None, axis: str | None
+) -> tuple[Square, Rows]:
+    """Factor `rows` = R Q with orthonormal rows Q, whatever their rank.
+
+    Rows of Q that the data leaves free are spread over the columns in proportion to `support`.
+    With `axis`, the columns are sharded, and only the n × n factors travel. The derivative of R
+    is not triangular, so never solve with R as a triangular matrix.
+    """
+    if support is None:
+        return _householder(rows, axis)
+    size = jnp.abs(rows.real) + jnp.abs(rows.imag)
+    size = total(size.max(axis=1, keepdims=True), axis)
+    seed = 0 if axis is None else jax.lax.axis_index(axis)
+    jitter = support * noise(rows.shape, size.dtype, seed)
+    r, q = _householder(
+        rows + jnp.where(size > 0, jnp.finfo(size.dtype).eps * size, 1) * jitter, axis
+    )
+    return jnp.where(size > 0, r, 0), q
+
+
+def _householder(rows: Rows, axis: str | None) -> tuple[Square, Rows]:
+    # The transpose of row-major rows is the column-major matrix that LAPACK wants.
+    q, r = jnp.linalg.qr(rows.T)
+    if axis is None:
+        return r.T, q.T
+    stacked = jax.lax.all_gather(r, axis)
+    rotation, r = jnp.linalg.qr(stacked.reshape(-1, len(rows)))
+    return r.T, mix(rotation.reshape(stacked.shape)[jax.lax.axis_index(axis)].T, q.T)
+
+
+@orthonormalize.defjvp
+def _orthonormalize_jvp(axis: str | None, primals: tuple, tangents: tuple) -> tuple:
+    r, q = orthonormalize(*primals, axis)
+    d_r = total(gram(tangents[0], q), axis)
+    return (r, q), (d_r, mix(pseudo_inverse(r), tangents[0] - mix(d_r, q)))
+
+
+@jax.custom_jvp
+def principal_axes(matrix: Square, kept: Bool[Array, " n"]) -> Square:
+    """The unitary T for which T @ `matrix` has orthogonal rows, the largest first.
+
+    The derivative follows only the span of the `kept` rows of T, so it needs only the gaps
+    between kept and discarded singular values.
+    """
+    return jnp.linalg.svd(finite_part(matrix), full_matrices=False)[0].conj().T
+
+
+@principal_axes.defjvp
+def _principal_axes_jvp(primals: tuple, tangents: tuple) -> tuple:
+    matrix, kept = primals
+    axes = principal_axes(matrix, kept)
+    size = jax.lax.stop_gradient(jnp.abs(matrix).max())
+    size = jnp.where(size > 0, size, 1)
+    rows, d_rows = dot(axes, matrix) / size, dot(axes, tangents[0]) / size
+    covariance, change = dot(rows, rows.conj().T), dot(d_rows, rows.conj().T)
+
+    # With dT = Ω T, the blocks of the covariance between kept and discarded rows must stay zero.
+    power = jax.lax.stop_gradient(jnp.diagonal(covariance).real)
+    gap = power[:, None] - power
+    larger = jnp.maximum(power[:, None], power)
+    floor = cutoff(matrix.dtype)
+    coupled = (kept[:, None] != kept) & (larger > floor**2) & (jnp.abs(gap) > floor * larger)
+
+    def commutator(omega: Square) -> Square:
+        return jnp.where(coupled, dot(covariance, omega) - dot(omega, covariance), omega)
+
+    def divide(_: Callable, right: Square) -> Square:
+        return right / jnp.where(coupled, gap, 1)
+
+    right = jnp.where(coupled, change + change.conj().T, 0)
+    return axes, dot(jax.lax.custom_linear_solve(commutator, right, divide, divide), axes)
+
+
+class Convergence(NamedTuple):
+    """How an iteration ended. `residual` is its last change, relative to the solution."""
+
+    iterations: Array
+    residual: Array
+    converged: Array
+
+    def then(self, other: "Convergence") -> "Convergence":
+        return Convergence(
+            self.iterations + other.iterations,
+            jnp.maximum(self.residual, other.residual),
+            self.converged & other.converged,
+        )
+
+
+def no_iteration(like: Inexact[Array, "..."]) -> Convergence:
+    """The report of an explicit step on the array `like`."""
+    return Convergence(jnp.int32(0), jnp.zeros((), like.real.dtype), jnp.array(True))
+
+
+_MOST_ITERATIONS = 200
+
+
+def fixed_point(
+    update: Callable[[Array], Array],
+    guess: Inexact[Array, "..."],
+    *,
+    axis: str | None = None,
+    rtol: float = 0.0,
+) -> tuple[Inexact[Array, "..."], Convergence]:
+    """Solve x = `update`(x) by iteration, to `rtol` or else to round-off.
+
+    The derivative is that of the solution, by the implicit function theorem: the same iteration
+    on the linearised map, with no Jacobian and no record of the iterates.
+    """
+    eps = float(jnp.finfo(guess.dtype).eps)
+    goal, good_enough = max(rtol, eps / 4), max(rtol, min(1e4 * eps, 1e-5))
+
+    def iterate(mapping: Callable, x: Array) -> tuple[Array, Array, Array]:
+        def unfinished(carry: tuple) -> Array:
+            _, count, change, _, earlier = carry
+            # Two iterations back, since errors in q and in p alternate.
+            stalled = (change <= good_enough) & (change >= earlier)
+            return (change > goal) & ~stalled & (count < _MOST_ITERATIONS)
+
+        def improve(carry: tuple) -> tuple:
+            x, count, change, previous, _ = carry
+            new = mapping(x)
+            moved, size = total(jnp.stack([jnp.abs(new - x).max(), jnp.abs(new).max()]), axis)
+            return new, count + 1, moved / jnp.where(size > 0, size, 1), change, previous
+
+        infinity = jnp.full((), jnp.inf, x.real.dtype)
+        start = (x, jnp.zeros_like(infinity), infinity, infinity, infinity)
+        return jax.lax.while_loop(unfinished, improve, start)[:3]
+
+    def solve(defect: Callable, x: Array) -> tuple[Array, tuple[Array, Array]]:
+        x, count, change = iterate(lambda x: x - defect(x), x)
+        return x, (count, change)
+
+    def invert(linear: Callable, right: Array) -> Array:
+        return iterate(lambda x: x + (right - linear(x)), right)[0]
+
+    x, report = jax.lax.custom_root(
+        lambda x: x - update(x),
+        guess,
+        solve,
+        lambda linear, right: jax.lax.custom_linear_solve(linear, right, invert, invert),
+        has_aux=True,
+    )
+    count, change = jax.lax.stop_gradient(report)
+    return x, Convergence(count.astype(jnp.int32), change, change <= good_enough)

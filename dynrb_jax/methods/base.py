@@ -1,0 +1,48 @@
+"""What a time integrator provides, and the checks that they share."""
+
+import abc
+import numbers
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import equinox as eqx
+from jaxtyping import Array, Float, PyTree
+
+from ..ensemble import Ensemble, Factors
+from ..geometry.derivatives import Convergence
+
+# New samples ride in real arithmetic, on split amplitudes.
+Riders = Float[Array, "2*rank samples"]
+# The riders' reduced velocity, given a recorded `Field.tensor`.
+Velocity = Callable[[Array, Riders], Riders]
+Step = Float[Array, ""]
+
+
+class Method(eqx.Module):
+    """A time integrator for the factors. It sees the field only through `Ensemble.at`."""
+
+    moves_basis: ClassVar[bool] = True
+    # Whether the first step after `init` is cut into pieces, for spare modes to find a direction.
+    cuts_first_step: ClassVar[bool] = False
+
+    def init(self, ensemble: Ensemble, factors: Factors) -> Any:
+        """Anything that stays the same over a run; `step` gets it as `constants`."""
+        return None
+
+    @abc.abstractmethod
+    def step(
+        self, ensemble: Ensemble, constants: Any, factors: Factors, dt: Step
+    ) -> tuple[Factors, Convergence, PyTree]:
+        """Advance the factors. The last result is a record of the step, of size free of N and P."""
+
+    @abc.abstractmethod
+    def ride(
+        self, velocity: Velocity, record: PyTree, z: Riders, dt: Step
+    ) -> tuple[Riders, Convergence]:
+        """Do to new samples what the recorded step does to a sample of weight zero."""
+
+
+def check_order(method: Method, order: object, allowed: tuple[int, ...]) -> None:
+    if not isinstance(order, numbers.Integral) or order not in allowed:
+        choices = " or ".join(map(str, allowed))
+        raise ValueError(f"{type(method).__name__} has order {choices}, not {order!r}.")

@@ -1,0 +1,117 @@
+"""Projector splitting with the average vector field, which conserves the summed energy."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PyTree
+
+from ..ensemble import Amplitudes, Ensemble, Factors, Field, Square
+from ..frames import Modes
+from ..geometry.derivatives import Convergence, fixed_point, no_iteration, orthonormalize
+from ..geometry.linalg import dot, mix, real_map
+from .base import Method, Riders, Step, Velocity, check_order
+
+_JUMP = 1 / (2 - 2 ** (1 / 3))
+_COMPOSITIONS = {2: (1.0,), 4: (_JUMP, 1 - 2 * _JUMP, _JUMP)}
+# With no declared degree, the quadrature is exact up to this one.
+_ASSUMED_DEGREE = 8
+
+
+class EnergyConserving(Method):
+    """Conserve the weighted sum of the samples' energies.
+
+    The symmetric projector splitting of Lubich and Oseledets (2014) moves the basis, the core
+    backward, the coefficients, the core, and the basis again. Each is a Hamiltonian flow on a
+    linear subspace, whose energy the average vector field rule keeps (Quispel and McLaren, 2008):
+    to round-off for a declared `degree`, else to the accuracy of four Gauss nodes.
+
+    Args:
+        order: 2, or 4 by the triple jump.
+    """
+
+    order: int = eqx.field(default=2, static=True)
+
+    def __check_init__(self) -> None:
+        check_order(self, self.order, tuple(_COMPOSITIONS))
+
+    def step(
+        self, ensemble: Ensemble, constants: Any, factors: Factors, dt: Step
+    ) -> tuple[Factors, Convergence, PyTree]:
+        def substep(carry: tuple, dt: Step) -> tuple:
+            factors, convergence, record = _strang_step(ensemble, carry[0], dt)
+            return (factors, carry[1].then(convergence)), record
+
+        start = (factors, no_iteration(factors.amplitudes))
+        (factors, convergence), record = jax.lax.scan(substep, start, self._substeps(dt))
+        return factors, convergence, record
+
+    def ride(
+        self, velocity: Velocity, record: PyTree, z: Riders, dt: Step
+    ) -> tuple[Riders, Convergence]:
+        def substep(carry: tuple, inputs: tuple) -> tuple:
+            dt, (before, tensor, rule, after) = inputs
+            field = functools.partial(velocity, tensor)
+            z, convergence = _average_field_step(field, dot(before, carry[0]), dt, rule, None)
+            return (dot(after, z), carry[1].then(convergence)), None
+
+        return jax.lax.scan(substep, (z, no_iteration(z)), (self._substeps(dt), record))[0]
+
+    def _substeps(self, dt: Step) -> Float[Array, " substeps"]:
+        return dt * jnp.asarray(_COMPOSITIONS[self.order], dt.dtype)
+
+
+def _strang_step(
+    ensemble: Ensemble, factors: Factors, dt: Step
+) -> tuple[Factors, Convergence, PyTree]:
+    measure, reports = ensemble.measure, []
+    nodes, weights = np.polynomial.legendre.leggauss(
+        ((ensemble.degree or _ASSUMED_DEGREE) + 1) // 2
+    )
+    rule = jnp.asarray(np.stack([(1 + nodes) / 2, weights / 2], axis=1), dt.dtype)
+
+    def flow(field: Callable, start: Array, dt: Step) -> Array:
+        end, convergence = _average_field_step(field, start, dt, rule, measure.axis)
+        reports.append(convergence)
+        return end
+
+    def move_basis(w: Modes, r: Square, v: Amplitudes) -> tuple[Modes, Square]:
+        k = flow(lambda k: ensemble.at(k).products(v, v)[1], mix(r.T, w), dt / 2)
+        r, w = orthonormalize(k, None, None)
+        return w, r.T
+
+    def move_core(field: Field, r: Square, v: Amplitudes) -> Square:
+        return flow(lambda r: measure.gram(field.reduced(mix(r, v)), v), r, -dt / 2)
+
+    r, v, r_inverse = measure.factor(factors.amplitudes)
+    w, r = move_basis(factors.modes, r, v)
+    field = ensemble.at(w)
+    r = move_core(field, r, v)
+    before = real_map(dot(r, r_inverse))
+
+    r, v, r_inverse = measure.factor(flow(field.reduced, mix(r, v), dt))
+    w, r = move_basis(w, move_core(field, r, v), v)
+    record = (before, field.tensor, rule, real_map(dot(r, r_inverse)))
+    return Factors(w, mix(r, v)), functools.reduce(Convergence.then, reports), record
+
+
+def _average_field_step(
+    field: Callable[[Array], Array],
+    start: Array,
+    dt: Step,
+    rule: Float[Array, "nodes 2"],
+    axis: str | None,
+) -> tuple[Array, Convergence]:
+    """Solve x = x₀ + dt ∫₀¹ f(x₀ + s (x − x₀)) ds, by the `rule`'s nodes and weights."""
+
+    def update(end: Array) -> Array:
+        def add_node(mean: Array, node: Array) -> tuple[Array, None]:
+            return mean + node[1] * field(start + node[0] * (end - start)), None
+
+        return start + dt * jax.lax.scan(add_node, jnp.zeros_like(start), rule)[0]
+
+    return fixed_point(update, start, axis=axis)

@@ -1,0 +1,106 @@
+"""The paper's method: Gauss on the coefficients, an explicit scheme on the basis."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, PyTree
+
+from ..ensemble import Amplitudes, Ensemble, Factors, Field, normal_part
+from ..frames import Modes
+from ..geometry import BasisScheme, Tangent
+from ..geometry.derivatives import Convergence
+from ..geometry.linalg import gram, mix
+from .base import Method, Riders, Step, Velocity, check_order
+from .gauss import TABLEAUS, gauss_step
+
+# The explicit tableau has a stage at the start, of weight zero, and then the nodes and weights of
+# the Gauss method. Sharing them meets every coupling condition up to order 3, which leaves
+# Σ bᵢ aᵢⱼ cⱼ = 1/6 to fix its last row.
+_EARLY, _LATE = map(sum, TABLEAUS[2])
+_EXPLICIT = {
+    2: ((1 / 2,), (0, 1.0)),
+    3: ((_EARLY,), (_LATE - 1 / (3 * _EARLY), 1 / (3 * _EARLY)), (0, 1 / 2, 1 / 2)),
+}
+
+
+class PartitionedRK(Method):
+    """The partitioned Runge-Kutta method of Pagliantini (2021).
+
+    The coefficients take a symplectic Gauss step, and the basis an explicit step that stays on
+    the manifold. The basis moves as S⁻¹, so small singular values demand small steps. Directions
+    below a relative √eps are left out of that inverse.
+
+    Args:
+        order: 2 (implicit and explicit midpoint), or 3 (two Gauss stages and three explicit ones).
+        basis: `Tangent()`, the paper's Algorithm 2, or `MuntheKaas(...)`, its Algorithm 1.
+    """
+
+    order: int = eqx.field(default=2, static=True)
+    basis: BasisScheme = Tangent()
+
+    def __check_init__(self) -> None:
+        check_order(self, self.order, tuple(_EXPLICIT))
+        if not isinstance(self.basis, BasisScheme):
+            raise TypeError(f"`basis` must be Tangent() or MuntheKaas(...), not {self.basis!r}.")
+
+    def step(
+        self, ensemble: Ensemble, constants: Any, factors: Factors, dt: Step
+    ) -> tuple[Factors, Convergence, PyTree]:
+        scheme, rows, origin = self.basis, _EXPLICIT[self.order], factors.modes.T
+
+        def move(slopes: list) -> tuple[Any, Modes]:
+            """The offset and the modes that the slopes so far lead to."""
+            row = rows[len(slopes) - 1]
+            offset = scheme.combine([a and a * dt for a in row], slopes)
+            return offset, scheme.point(origin, offset).T
+
+        def evaluate(offset: Any, w: Modes, field: Field, z: Amplitudes) -> tuple[Amplitudes, Any]:
+            """The velocity of the amplitudes, and the slope of the basis."""
+            _, v, r_inverse = ensemble.measure.factor(z)
+            g, xv = field.products(z, v)
+            motion = mix(r_inverse.T, normal_part(xv, w))
+            return g, scheme.slope(origin, offset, w.T, motion.T, self.order)
+
+        _, first = evaluate(None, factors.modes, ensemble.at(factors.modes), factors.amplitudes)
+        early_offset, early_modes = move([first])
+        early_field = ensemble.at(early_modes)
+
+        def sweep(values: Array) -> tuple[list[Amplitudes], list, list[Field]]:
+            """Run the explicit stages, given the amplitudes at each."""
+            offset, w, fields = early_offset, early_modes, [early_field]
+            velocities, slopes = [], [first]
+            for z in values:
+                if velocities:
+                    offset, w = move(slopes)
+                    fields.append(ensemble.at(w))
+                g, slope = evaluate(offset, w, fields[-1], z)
+                velocities.append(g)
+                slopes.append(slope)
+            return velocities, slopes, fields
+
+        # The iteration needs no slope from the last stage; the compiler drops that work.
+        z, values, convergence = gauss_step(
+            lambda values: sweep(values)[0],
+            factors.amplitudes,
+            dt,
+            stages=self.order - 1,
+            axis=ensemble.measure.axis,
+        )
+        _, slopes, fields = sweep(values)
+        modes = _polish(move(slopes)[1])
+        return Factors(modes, z), convergence, [field.tensor for field in fields]
+
+    def ride(
+        self, velocity: Velocity, record: PyTree, z: Riders, dt: Step
+    ) -> tuple[Riders, Convergence]:
+        z, _, convergence = gauss_step(
+            lambda values: list(map(velocity, record, values)), z, dt, stages=len(record)
+        )
+        return z, convergence
+
+
+def _polish(modes: Modes) -> Modes:
+    """One Newton-Schulz step, so that round-off in orthogonality does not add up over the steps."""
+    defect = gram(modes, modes) - jnp.eye(len(modes), dtype=modes.dtype)
+    return modes - mix(defect / 2, modes)

@@ -1,0 +1,138 @@
+"""A Hamiltonian system, as the user writes it for one sample."""
+
+import math
+import numbers
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, PyTree
+
+from .frames import Fields, Frame, Scaled, poisson_frame
+
+
+class Problem(eqx.Module):
+    """The system q̇ = ∂H/∂p, ṗ = −∂H/∂q, for every value of its parameters.
+
+    Args:
+        hamiltonian: `hamiltonian(q, p, params)`, the energy of one sample, a real scalar. It may
+            be an `equinox.Module` with trainable arrays.
+        initial: `initial(params)`, the `(q, p)` of one sample: two real arrays of any one shape.
+        degree: If H is a polynomial in (q, p), its degree or a bound on it. A step can then cost
+            N + P in place of N·P. A false degree is refused.
+    """
+
+    hamiltonian: Callable[..., Float[Array, ""]]
+    initial: Callable[[PyTree], Any]
+    degree: int | None = eqx.field(static=True)
+    frame: Frame
+
+    def __init__(self, hamiltonian: Callable, initial: Callable, degree: int | None = None):
+        if degree is not None:
+            if isinstance(degree, bool) or not isinstance(degree, numbers.Integral):
+                raise TypeError(f"`degree` must be an integer or None, not {degree!r}.")
+            if degree < 1:
+                raise ValueError(f"`degree` must be at least 1, not {degree}.")
+        self.hamiltonian = _as_pytree(hamiltonian, "hamiltonian")
+        self.initial = _as_pytree(initial, "initial")
+        self.degree = None if degree is None else int(degree)
+        self.frame = Scaled(jnp.ones(()))
+
+    @classmethod
+    def poisson(
+        cls,
+        structure: ArrayLike,
+        hamiltonian: Callable,
+        initial: Callable,
+        degree: int | None = None,
+    ) -> "Problem":
+        """The system u̇ = B∇H(u), for a constant skew B that may be degenerate.
+
+        Each sample's Casimirs are split off and kept exactly; the rest is reduced. `rank` counts
+        pairs of that rest, and `lift` returns u.
+
+        Args:
+            structure: B. A real square matrix acts on the flattened u. A complex array of the
+                shape of u is a Fourier multiplier in the order of `numpy.fft.fftn`, such as
+                `1j * k` for ∂/∂x.
+            hamiltonian: `hamiltonian(u, params)`, the energy of one sample.
+            initial: `initial(params)`, the u of one sample.
+            degree: As for `Problem`.
+        """
+        return with_frame(cls(hamiltonian, initial, degree), poisson_frame(structure))
+
+    def __repr__(self) -> str:
+        function = getattr(self.hamiltonian, "func", self.hamiltonian)
+        name = getattr(function, "__name__", type(function).__name__)
+        return f"Problem({name}, degree={self.degree}, coordinates={type(self.frame).__name__})"
+
+
+def _as_pytree(function: Callable, name: str) -> Callable:
+    """A bare function is no valid leaf, and would keep a `Solution` from leaving `jax.jit`."""
+    if not callable(function):
+        raise TypeError(f"`{name}` must be callable, but is a {type(function).__name__}.")
+    is_leaf = jax.tree_util.treedef_is_leaf(jax.tree.structure(function))
+    bare = is_leaf and not isinstance(function, eqx.Module | jax.tree_util.Partial)
+    return jax.tree_util.Partial(function) if bare else function
+
+
+def with_frame(problem: Problem, frame: Frame) -> Problem:
+    return eqx.tree_at(lambda p: p.frame, problem, frame)
+
+
+class Layout(NamedTuple):
+    """The shape and the real type of one sample's fields."""
+
+    shape: tuple[int, ...]
+    dtype: np.dtype
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    def unflatten(self, fields: Fields) -> Any:
+        """What `initial` returns, (q, p) or u, keeping any leading axes."""
+        arrays = tuple(field.reshape(field.shape[:-1] + self.shape) for field in fields)
+        return arrays if len(arrays) == 2 else arrays[0]
+
+
+class System(eqx.Module):
+    """A problem on flat fields of a known layout: what the solver works with."""
+
+    problem: Problem
+    layout: Layout = eqx.field(static=True)
+
+    @property
+    def frame(self) -> Frame:
+        return self.problem.frame.frozen(self.layout.dtype)
+
+    @property
+    def pairs(self) -> int:
+        return self.problem.frame.pairs(self.layout.size)
+
+    @property
+    def entries(self) -> int:
+        return self.problem.frame.field_count * self.layout.size
+
+    @property
+    def sample_bytes(self) -> int:
+        return self.entries * self.layout.dtype.itemsize
+
+    def zeros(self) -> Fields:
+        return (jnp.zeros(self.layout.size, self.layout.dtype),) * self.problem.frame.field_count
+
+    def initial(self, sample: PyTree) -> Fields:
+        start = self.problem.initial(sample)
+        fields = start if self.problem.frame.field_count == 2 else (start,)
+        return tuple(jnp.asarray(field, self.layout.dtype).ravel() for field in fields)
+
+    def energy(self, fields: Fields, sample: PyTree) -> Float[Array, ""]:
+        arrays = (field.reshape(self.layout.shape) for field in fields)
+        with jax.default_matmul_precision("highest"):
+            return jnp.asarray(self.problem.hamiltonian(*arrays, sample), self.layout.dtype)
+
+    def gradient(self, fields: Fields, sample: PyTree) -> Fields:
+        return jax.grad(self.energy)(fields, sample)

@@ -1,0 +1,143 @@
+"""The result of a run: factors at the saved times, and what can be computed from them."""
+
+import os
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
+
+from . import inputs, storage
+from .chunks import chunk_size, map_chunks
+from .evaluators import lift_rows
+from .frames import Fields, Frame
+from .geometry.linalg import dot
+from .problem import Problem, System
+from .state import State, at_index, describe, describe_size, shown_coordinates
+from .status import Status
+
+
+class Solution(eqx.Module):
+    """The ensemble at the saved times, in factored form. It never holds the lifted ensemble.
+
+    `index` counts the saved times, and defaults to the last. Whatever is lifted is in the user's
+    coordinates, and is `(q, p)` or, for `Problem.poisson`, the one array u.
+
+    Attributes:
+        status: A `Status` code for the whole run.
+        problem: The problem; None if the solution was loaded without it.
+        params: The samples' parameters, as arrays; None if loaded without them.
+        start_error: From a surrogate only: the part of each sample's initial data that the basis
+            misses, relative to its norm.
+        unfitted: From a surrogate only: which samples are unlike those that it was fitted on.
+    """
+
+    states: State
+    status: Int[Array, ""]
+    longest_step: Float[Array, ""]
+    frame: Frame
+    problem: Problem | None
+    params: PyTree
+    start_error: Float[Array, " samples"] | None = None
+    unfitted: Bool[Array, " samples"] | None = None
+
+    @property
+    def ts(self) -> Float[Array, " times"]:
+        """The saved times."""
+        return self.states.t
+
+    @property
+    def basis(self) -> Float[Array, "times 2*pairs 2*rank"]:
+        """The orthosymplectic basis at each time, in the problem's own coordinates."""
+        return self.states.basis
+
+    @property
+    def coefficients(self) -> Float[Array, "times samples 2*rank"]:
+        """The samples' coefficients in that basis. Those beyond `ranks` are zero."""
+        return self.states.coefficients
+
+    @property
+    def ranks(self) -> Int[Array, " times"]:
+        """The rank in use at each time; constant unless `tol` was given."""
+        return self.states.active
+
+    @property
+    def weights(self) -> Float[Array, " samples"]:
+        """The weights of the samples."""
+        return self.states.weights
+
+    def state(self, index: int = -1) -> State:
+        """The `State` at a saved time, to go on from."""
+        if jnp.ndim(index) != 0 or isinstance(index, slice):
+            raise TypeError(f"`index` must be one integer, which counts saved times, not {index}.")
+        return at_index(self.states, inputs.check_index(index, len(self.ts), "index"))
+
+    def lift(self, index: int = -1, samples: ArrayLike | slice | None = None) -> Any:
+        """The states of the `samples`, by default all, with the sample on the first axis."""
+        state = self.state(index)
+        x = shown_coordinates(state).T
+        if samples is not None:
+            picked = inputs.check_index(samples, state.count, "samples")
+            x = x.at[picked].get(mode="fill", fill_value=jnp.nan)
+        return state.layout.unflatten(lift_rows(x, self._directions(state)))
+
+    def lift_basis(self, index: int = -1) -> Any:
+        """The 2n basis vectors as states, with the vector on the first axis."""
+        state = self.state(index)
+        moving = tuple(field[: 2 * len(state.modes)] for field in self._directions(state))
+        return state.layout.unflatten(moving)
+
+    def mean(self, index: int = -1) -> Any:
+        """The weighted mean over the samples, at a cost of N + P."""
+        state = self.state(index)
+        mean = dot(shown_coordinates(state), state.weights / state.weights.sum())
+        return state.layout.unflatten(lift_rows(mean, self._directions(state)))
+
+    def variance(self, index: int = -1) -> Any:
+        """The weighted variance over the samples, with no correction for bias."""
+        state = self.state(index)
+        x, weights = shown_coordinates(state), state.weights / state.weights.sum()
+        centred = x - dot(x, weights)[:, None]
+        covariance = dot(centred * weights, centred.T)
+        variances = ((dot(covariance, u) * u).sum(axis=0) for u in self._directions(state))
+        return state.layout.unflatten(tuple(jnp.maximum(v, 0) for v in variances))
+
+    def energy(self) -> Float[Array, "times samples"]:
+        """H for each sample at each time. The reduced flow conserves only the weighted sum."""
+        if self.problem is None or self.params is None:
+            raise ValueError(
+                "`energy` needs H and the parameters. Use `load(path, problem, params)`."
+            )
+        return _energies(self)
+
+    def save(self, path: str | os.PathLike) -> None:
+        """Write the solution to one .npz file, atomically. `load` reads it back."""
+        storage.save_solution(self, path)
+
+    def _directions(self, state: State) -> Fields:
+        return self.frame.frozen(state.layout.dtype).directions(state.modes)
+
+    def __repr__(self) -> str:
+        if not isinstance(self.status, jax.Array) or describe(self.status) == "…":
+            return f"Solution({describe_size(self.states)})"
+        span = f"{len(self.ts)} times from {describe(self.ts[0])} to {describe(self.ts[-1])}"
+        return f"Solution({span}, {describe_size(self.states)}, {Status(int(self.status)).name})"
+
+
+@eqx.filter_jit
+def _energies(solution: Solution) -> Float[Array, "times samples"]:
+    assert solution.problem is not None
+    system = System(solution.problem, solution.states.layout)
+
+    def at_time(index: Array) -> Array:
+        state = solution.state(index)
+        basis = solution._directions(state)
+
+        def on_chunk(chunk: tuple, _: Array) -> tuple:
+            return jax.vmap(system.energy)(lift_rows(chunk[0], basis), chunk[1]), None
+
+        samples = (shown_coordinates(state).T, solution.params)
+        return map_chunks(on_chunk, samples, chunk_size(system.sample_bytes))[0]
+
+    return jax.lax.map(at_time, jnp.arange(len(solution.ts)))

@@ -1,0 +1,185 @@
+"""The starting state: the complex SVD of the initial data, a chunk of samples at a time."""
+
+import dataclasses
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.sharding import Mesh
+from jaxtyping import Array, Bool, Float, PyTree
+
+from . import sharding
+from .chunks import chunk_size, count_samples, map_chunks, pad_samples
+from .ensemble import Amplitudes, Factors, Measure, turn
+from .evaluators import lift_rows, project_rows
+from .frames import Fields, Modes
+from .geometry.derivatives import orthonormalize, principal_axes
+from .geometry.linalg import join, mix, noise, split, total
+from .problem import System
+from .sharding import EVERYWHERE, along
+from .state import State, made_in
+from .status import Status, Verdict, flag
+
+# Extra directions in the sketch. It is exact when the data's rank is within its width.
+_OVERSAMPLING = 16
+
+
+class Projection(NamedTuple):
+    """The initial data of each sample, projected on given modes."""
+
+    amplitudes: Amplitudes
+    casimirs: Float[Array, "casimirs samples"]
+    finite: Bool[Array, " samples"]
+    # For each field, the squared norms of what the modes miss, and of the whole.
+    missed: Float[Array, "samples fields"]
+    whole: Float[Array, "samples fields"]
+
+
+def project(system: System, params: PyTree, modes: Modes) -> Projection:
+    frame, rank = system.frame, len(modes)
+    basis = frame.directions(modes)
+    # c = −iLᴴB⁺u, and B⁺ is skew: apply it to the few directions, not to the many samples.
+    dual = frame.invert_structure(tuple(-field[: 2 * rank] for field in basis))
+    dual = tuple(split(turn(field, rank)) for field in dual)
+    kernel = frame.kernel(basis)
+    dual = tuple(map(jnp.concatenate, zip(dual, kernel, strict=True)))
+
+    def on_chunk(params: PyTree, _: Array) -> tuple:
+        fields = jax.vmap(system.initial)(params)
+        x = project_rows(fields, dual)
+        left = tuple(map(jnp.subtract, fields, lift_rows(x, basis)))
+        return (x, _squared_norms(left), _squared_norms(fields)), None
+
+    (x, missed, whole), _ = map_chunks(on_chunk, params, chunk_size(system.sample_bytes))
+    # NaN or infinity anywhere in a sample reaches all its coordinates.
+    finite = jnp.isfinite(x).all(axis=1)
+    for leaf in filter(eqx.is_inexact_array, jax.tree.leaves(params)):
+        finite &= ~jnp.isnan(leaf).reshape(len(leaf), -1).any(axis=1)
+    return Projection(join(x.T[: 2 * rank]), x.T[2 * rank :], finite, missed, whole)
+
+
+def _squared_norms(fields: Fields) -> Float[Array, "samples fields"]:
+    return jnp.stack([(field**2).sum(axis=1) for field in fields], axis=1)
+
+
+def _leading_factors(
+    system: System, params: PyTree, measure: Measure, probed: Amplitudes, rank: int
+) -> Factors:
+    """The truncated SVD, by a randomised range finder (Halko, Martinsson and Tropp, 2011).
+
+    `probed` is the data projected on random modes. Randomness on the grid's side keeps the
+    result free of the order of the samples.
+    """
+    v = measure.factor(probed).v
+
+    def on_chunk(chunk: tuple, genuine: Array) -> tuple:
+        v, params = chunk
+        return None, lift_rows(v.T * genuine, jax.vmap(system.initial)(params))
+
+    samples = (split(v.conj() * measure.weights).T, params)
+    _, combined = map_chunks(on_chunk, samples, chunk_size(system.sample_bytes))
+    rows = system.frame.encode(tuple(join(total(field, measure.axis)) for field in combined))
+    _, span = orthonormalize(rows, None, None)
+    z = project(system, params, span).amplitudes
+    axes = principal_axes(measure.factor(z).r, jnp.arange(len(z)) < rank)[:rank]
+    return Factors(mix(axes.conj(), span), mix(axes, z))
+
+
+@eqx.filter_jit
+def begin(
+    system: System,
+    params: PyTree,
+    weights: Float[Array, " samples"] | None,
+    t: Float[Array, ""],
+    rank: int,
+    modes: Modes | None,
+    mesh: Mesh | None,
+) -> tuple[State, Verdict]:
+    """The state at the start: on `modes` if given, else on the best modes of this rank."""
+    count = count_samples(params)
+    weights = store_weights(system, weights, count, mesh)
+
+    def on_device(axis: str | None, params: PyTree, weights: Array) -> tuple:
+        if modes is None:
+            width = min(rank + _OVERSAMPLING, system.pairs, count)
+            first = project(system, params, join(noise((2 * width, system.pairs), weights.dtype)))
+            measure = Measure(weights, axis)
+            factors = _leading_factors(system, params, measure, first.amplitudes, rank)
+        else:
+            first = project(system, params, modes)
+            factors = Factors(modes, first.amplitudes)
+        verdict = sharding.flag_first_sample(~first.finite, Status.NOT_FINITE, axis)
+        return factors, first.casimirs, verdict
+
+    outputs = (Factors(EVERYWHERE, along(1)), along(1), EVERYWHERE)
+    run = sharding.on_each_device(on_device, mesh, (along(0), along(0)), outputs)
+    factors, casimirs, verdict = run(pad_samples(params, len(weights)), weights)
+    state = new_state(system, t, factors, casimirs, weights, count)
+    return state, judge_setting(system, weights).then(verdict)
+
+
+def new_state(
+    system: System, t: Array, factors: Factors, casimirs: Array, weights: Array, count: int
+) -> State:
+    return State(
+        t,
+        *factors,
+        active=jnp.int32(len(factors.modes)),
+        fresh=jnp.array(True),
+        casimirs=casimirs,
+        stored_weights=weights,
+        origin=t,
+        stamp=system.frame.stamp(system.layout.size, system.layout.dtype),
+        layout=system.layout,
+        count=count,
+    )
+
+
+def store_weights(
+    system: System, weights: Array | None, count: int, mesh: Mesh | None
+) -> Float[Array, " stored"]:
+    dtype = system.layout.dtype
+    weights = jnp.ones(count, dtype) if weights is None else weights.astype(dtype)
+    return jnp.pad(weights, (0, sharding.padded_count(count, mesh) - count))
+
+
+def judge_setting(system: System, weights: Array) -> Verdict:
+    """Check the values that every run rests on."""
+    leaves = jax.tree.leaves(system.frame)
+    balanced = jnp.array([jnp.isfinite(leaf).all() for leaf in leaves]).all()
+    usable = (weights >= 0).all() & (weights.sum() > 0) & jnp.isfinite(weights.sum())
+    return flag(~balanced, Status.NOT_BALANCED).then(flag(~usable, Status.BAD_WEIGHTS))
+
+
+@eqx.filter_jit
+def resume(
+    system: System, state: State, weights: Array | None, ts: Array, mesh: Mesh | None
+) -> tuple[State, Verdict]:
+    """Make a state ready to go on at `ts[0]`, on this mesh and with any new weights."""
+    stored = sharding.padded_count(state.count, mesh)
+
+    def refill(x: Array) -> Array:
+        return x if x.shape[1] == stored else pad_samples(x[:, : state.count].T, stored).T
+
+    if weights is not None or len(state.stored_weights) != stored:
+        weights = state.weights if weights is None else weights
+        state = dataclasses.replace(
+            state,
+            amplitudes=refill(state.amplitudes),
+            casimirs=refill(state.casimirs),
+            stored_weights=store_weights(system, weights, state.count, mesh),
+        )
+    # A time that was summed over many steps carries their round-off.
+    slack = 1e-6 * jnp.abs(ts[-1] - ts[0]) + 1e3 * jnp.finfo(ts.dtype).eps * jnp.abs(ts[0])
+    late = flag(~(jnp.abs(state.t - ts[0]) <= slack), Status.WRONG_TIME, state.t)
+    return state, judge_state(system, state).then(late)
+
+
+def judge_state(system: System, state: State) -> Verdict:
+    """Check a state that the user hands back."""
+    return (
+        judge_setting(system, state.stored_weights)
+        .then(flag(~made_in(state, system.frame), Status.WRONG_COORDINATES))
+        .then(flag(~jnp.isfinite(state.amplitudes).all(), Status.FAILED_STATE))
+    )

@@ -1,0 +1,140 @@
+"""Result codes, and the one route by which they become errors and warnings."""
+
+import enum
+import warnings
+from typing import NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Int
+
+Tree = TypeVar("Tree")
+
+
+class Status(enum.IntEnum):
+    """How a step or a solve ended. Compare with `solution.status` or `info.status`.
+
+    `RANK_CEILING` and `UNFITTED` are warnings: the run went on to the end. After any other
+    code but `OK`, the states saved before the failure are kept and the later ones are NaN.
+    """
+
+    OK = 0
+    BLOW_UP = 1
+    NOT_CONVERGED = 2
+    NOT_FINITE = 3
+    BAD_WEIGHTS = 4
+    WRONG_TIME = 5
+    WRONG_COORDINATES = 6
+    NOT_BALANCED = 7
+    FAILED_STATE = 8
+    RANK_CEILING = 100
+    UNFITTED = 101
+
+    @property
+    def message(self) -> str:
+        """What happened, and what to try."""
+        return _MESSAGES[self].format(where="")
+
+
+_MESSAGES = {
+    Status.OK: "The run succeeded.",
+    Status.BLOW_UP: "The solution blew up{where}. Try a smaller `dt`, or `balance` the problem.",
+    Status.NOT_CONVERGED: (
+        "An implicit stage did not converge{where}. Try a smaller `dt`, or `balance` the problem."
+    ),
+    Status.NOT_FINITE: (
+        "The initial data is not finite{where}. Look for NaN or infinity in `params` and in what "
+        "`initial` returns."
+    ),
+    Status.BAD_WEIGHTS: "`weights` must be finite and non-negative, and not all zero.",
+    Status.WRONG_TIME: "`start` is a state{where}, which is not `ts[0]`. Begin `ts` at `start.t`.",
+    Status.WRONG_COORDINATES: (
+        "The state was made in other coordinates than this problem's. Use the problem that made "
+        "it, as `balance` returned it."
+    ),
+    Status.NOT_BALANCED: (
+        "`balance` cannot apply: at the ensemble's mean state the Hessian of H is not finite, or "
+        "has no positive part in q or in p. Solve the problem without `balance`."
+    ),
+    Status.FAILED_STATE: (
+        "The state is not finite: it comes from bad initial data, or from after a failure. Go on "
+        "from an earlier state."
+    ),
+    Status.RANK_CEILING: (
+        "The rank reached its ceiling{where}, so the error may exceed `tol`. Raise `rank` or `tol`."
+    ),
+    Status.UNFITTED: (
+        "The surrogate was not fitted for parameters like those{where}; `solution.unfitted` marks "
+        "all such samples. Fit again on samples that surround them."
+    ),
+}
+_PLACES = {Status.NOT_FINITE: " in sample {:.0f}", Status.UNFITTED: " of sample {:.0f}"}
+_RUN_FAILURES = (Status.BLOW_UP, Status.NOT_CONVERGED)
+
+
+class Verdict(NamedTuple):
+    """A status code with the time or the sample that it speaks of."""
+
+    code: Int[Array, ""]
+    where: Float[Array, ""]
+
+    @property
+    def failed(self) -> Array:
+        return (self.code != Status.OK) & (self.code < Status.RANK_CEILING)
+
+    def then(self, later: "Verdict") -> "Verdict":
+        """Keep the first failure or, if there is none, the first warning."""
+        keep = self.failed | ((self.code != Status.OK) & ~later.failed)
+        return jax.tree.map(lambda a, b: jnp.where(keep, a, b), self, later)
+
+
+def flag(condition: ArrayLike, status: Status, where: ArrayLike = 0.0) -> Verdict:
+    """`status` if `condition` holds, else `OK`."""
+    code = jnp.where(condition, jnp.int32(status), jnp.int32(Status.OK))
+    return Verdict(code, jax.lax.stop_gradient(jnp.full(code.shape, where, float)))
+
+
+def all_clear() -> Verdict:
+    return flag(False, Status.OK)
+
+
+def _announce(code: ArrayLike, where: ArrayLike) -> np.ndarray:
+    codes, places = np.broadcast_arrays(code, where)
+    for value in np.unique(codes[codes != Status.OK]):
+        status = Status(int(value))
+        place = _PLACES.get(status, " at t = {:.6g}").format(places[codes == value][0])
+        message = _MESSAGES[status].format(where=place)
+        if status in _RUN_FAILURES:
+            raise RuntimeError(message)
+        if status < Status.RANK_CEILING:
+            raise ValueError(message)
+        warnings.warn(message, stacklevel=5)
+    return np.ones(codes.shape, bool)
+
+
+def announce_if_known(verdict: Verdict) -> bool:
+    """Raise or warn now, unless the verdict is traced. Return whether it was known."""
+    code, where = jax.lax.stop_gradient(verdict) if _traced(verdict) else verdict
+    if _traced((code, where)):
+        return False
+    _announce(code, where)
+    return True
+
+
+def announce(verdict: Verdict, result: Tree) -> Tree:
+    """Raise or warn: now, or for a traced verdict when any array in `result` is computed."""
+    if announce_if_known(verdict):
+        return result
+    passed = jax.pure_callback(
+        _announce,
+        jax.ShapeDtypeStruct((), bool),
+        *jax.lax.stop_gradient(verdict),
+        vmap_method="broadcast_all",
+    )
+    # The compiler drops a callback that nothing depends on.
+    return jax.tree.map(lambda x: jnp.where(passed, x, jnp.zeros_like(x)), result)
+
+
+def _traced(values: tuple) -> bool:
+    return any(isinstance(value, jax.core.Tracer) for value in values)

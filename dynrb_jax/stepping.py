@@ -1,0 +1,131 @@
+"""`init`, `step` and `lift`: the pieces of `solve`, for loops of your own."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float, Int, PyTree
+
+from . import inputs
+from .chunks import count_samples, pad_samples
+from .diagnostics import missed_fraction
+from .ensemble import Measure
+from .evaluators import EvaluatorName, lift_rows
+from .evolution import Settings, build_ensemble, evolve
+from .methods import Method
+from .problem import Problem, System
+from .schedule import Schedule
+from .start import begin, judge_state
+from .state import State, at_index, factors_of, made_in, shown_coordinates
+from .status import Status, announce_if_known, flag
+
+
+class Info(NamedTuple):
+    """What happened in one step.
+
+    Attributes:
+        status: A `Status` code.
+        iterations: The iterations of all implicit stages; zero for an explicit method.
+        residual: The largest relative change with which one of those iterations ended.
+        missed: The fraction of the field, in norm, that the tangent space misses after the step.
+            An estimate from 16 random probes, in the problem's own coordinates.
+    """
+
+    status: Int[Array, ""]
+    iterations: Int[Array, ""]
+    residual: Float[Array, ""]
+    missed: Float[Array, ""]
+
+
+def init(
+    problem: Problem,
+    params: PyTree,
+    *,
+    rank: int | None = None,
+    weights: ArrayLike | None = None,
+    t: ArrayLike = 0,
+    basis: Float[ArrayLike, "2*pairs 2*rank"] | None = None,
+) -> State:
+    """Project the initial data on its best orthosymplectic basis, from the complex SVD.
+
+    Bad values that are traced cannot raise here. They give a state of NaN, which `step` reports.
+
+    Args:
+        problem: The system.
+        params: Any pytree; the first axis of each leaf counts the samples.
+        rank: n, the number of canonical pairs. The basis has 2n columns.
+        weights: Quadrature weights of the samples. One of weight zero does not steer the basis.
+        t: The time of the state.
+        basis: An orthosymplectic basis in the problem's own coordinates, to use in place of the
+            best one. It sets the rank.
+    """
+    system, params = inputs.check_system(problem, params)
+    count = count_samples(params)
+    modes = None if basis is None else inputs.check_basis(basis, rank, system)
+    rank = inputs.check_rank(rank, system.pairs, count) if modes is None else len(modes)
+    weights, t = inputs.check_weights(weights, count), inputs.check_time(t, "t")
+    state, verdict = begin(system, params, weights, t, rank, modes, None)
+    if announce_if_known(verdict):
+        return state
+    amplitudes = jnp.where(verdict.failed, jnp.nan * (1 + 1j), state.amplitudes)
+    return dataclasses.replace(state, amplitudes=amplitudes)
+
+
+def step(
+    problem: Problem,
+    params: PyTree,
+    state: State,
+    dt: ArrayLike,
+    method: Method | None = None,
+    evaluator: EvaluatorName | None = None,
+) -> tuple[State, Info]:
+    """Take one step, the same that `solve` takes. It is pure, and never raises for a failed step.
+
+    Args:
+        problem: The system that the state was made from.
+        params: The parameters that the state was made from.
+        state: Where to start.
+        dt: The step. It may be traced, and is negative to go backward.
+        method: As for `solve`.
+        evaluator: As for `solve`.
+
+    Returns:
+        The new state, which is NaN if the step failed, and an `Info`.
+    """
+    system, params = inputs.check_system(problem, params)
+    settings = Settings(inputs.check_method(method), inputs.check_evaluator(evaluator))
+    inputs.check_state(state, system, params, settings.method.moves_basis)
+    return _step(system, params, state, inputs.check_time(dt, "dt", nonzero=True), settings)
+
+
+@eqx.filter_jit
+def _step(
+    system: System, params: PyTree, state: State, dt: Array, settings: Settings
+) -> tuple[State, Info]:
+    schedule = Schedule.single(state.t, dt)
+    run = evolve(system, params, state, judge_state(system, state), schedule, settings)
+    state = at_index(run.states, 1)
+    measure, params = (
+        Measure(state.stored_weights, None),
+        pad_samples(params, len(state.stored_weights)),
+    )
+    ensemble = build_ensemble(system, params, state, settings, state.casimirs, measure)
+    missed = jax.lax.stop_gradient(missed_fraction(ensemble, factors_of(state), state.count))
+    iterations, residual, _ = run.convergence
+    return state, Info(run.verdict.code, iterations, residual, missed)
+
+
+def lift(problem: Problem, state: State) -> Any:
+    """The state of every sample in the user's coordinates: `(q, p)`, each `(P, *shape)`.
+
+    For `Problem.poisson` it is the one array u.
+    """
+    inputs.check_problem(problem)
+    inputs.check_is_state(state)
+    wrong = ~made_in(state, problem.frame)
+    announce_if_known(flag(wrong, Status.WRONG_COORDINATES))
+    basis = problem.frame.frozen(state.layout.dtype).directions(state.modes)
+    x = jnp.where(wrong, jnp.nan, shown_coordinates(state))
+    return state.layout.unflatten(lift_rows(x.T, basis))
