@@ -4,7 +4,7 @@ The names listed here, and those that the submodules `geometry`, `baselines`, `m
 list, are public. All else may change.
 """
 
-from . import baselines, geometry
+from . import baselines, geometry, models, plot
 from .accuracy import estimate_error, reduced_error
 from .balancing import balance
 from .geometry import MuntheKaas, Tangent
@@ -37,6 +37,8 @@ __all__ = [
     "geometry",
     "init",
     "lift",
+    "models",
+    "plot",
     "reduced_error",
     "solve",
     "step",

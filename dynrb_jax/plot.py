@@ -1,0 +1,224 @@
+"""Pictures of a `Solution`. They need matplotlib, which the extra `plot` installs.
+
+Each function draws on `ax`, or on a new figure, and returns the Axes. `index` counts the saved
+times. `field` is `"q"` (the default) or `"p"`; a Poisson problem has only `"u"`. `x` holds the
+grid's coordinates along an axis, by default the indices; in 2D it serves both axes, or is a pair.
+"""
+
+import numbers
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from jaxtyping import ArrayLike, Float
+
+from .solution import Solution
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+__all__ = ["basis", "energy_drift", "mean", "rank", "singular_values", "spread"]
+
+Values = Float[np.ndarray, "*grid"]
+Coordinates = ArrayLike | tuple[ArrayLike, ArrayLike] | None
+
+
+def mean(
+    solution: Solution,
+    index: int = -1,
+    *,
+    field: str | None = None,
+    x: Coordinates = None,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """The ensemble's mean: in 1D within a band of two standard deviations, in 2D as an image."""
+    name, values = _pick(_checked(solution).mean(index), field)
+    axes, ax = _coordinates(x, values.shape), _axes(ax)
+    if values.ndim == 2:
+        return _image(ax, axes, values, f"mean of {name}, {_time(solution, index)}", "viridis")
+    band = 2 * np.sqrt(_pick(solution.variance(index), field)[1])
+    (line,) = ax.plot(*axes, values, label=_time(solution, index))
+    ax.fill_between(axes[0], values - band, values + band, color=line.get_color(), alpha=0.25, lw=0)
+    return _label(ax, _abscissa(x), f"{name}: mean ± 2 standard deviations", legend=True)
+
+
+def spread(
+    solution: Solution,
+    index: int = -1,
+    *,
+    field: str | None = None,
+    x: Coordinates = None,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """The ensemble's standard deviation: in 1D as a curve, in 2D as an image."""
+    name, variance = _pick(_checked(solution).variance(index), field)
+    axes, ax = _coordinates(x, variance.shape), _axes(ax)
+    label, time = f"standard deviation of {name}", _time(solution, index)
+    if variance.ndim == 2:
+        return _image(ax, axes, np.sqrt(variance), f"{label}, {time}", "magma")
+    ax.plot(*axes, np.sqrt(variance), label=time)
+    return _label(ax, _abscissa(x), label, legend=True)
+
+
+def basis(
+    solution: Solution,
+    index: int = -1,
+    *,
+    count: int = 4,
+    field: str | None = None,
+    x: Coordinates = None,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """The leading `count` basis vectors at one time, beside those at the start.
+
+    The basis is defined only up to a rotation, so it is turned to the ensemble's principal
+    directions. Each is scaled to a peak of one. In 2D they are tiles, and `x` is not shown.
+    """
+    if isinstance(count, bool) or not isinstance(count, numbers.Integral) or count < 1:
+        raise ValueError(f"`count` must be a positive integer, not {count!r}.")
+    name, now = _principal_vectors(_checked(solution), index, count, field)
+    _, start = _principal_vectors(solution, 0, count, field)
+    axes, ax = _coordinates(x, now.shape[1:]), _axes(ax)
+    times = [_time(solution, 0), _time(solution, index)]
+    places, label = np.arange(1, len(now) + 1), f"basis vector, {name} part"
+    if len(axes) == 2:
+        tiles = np.block([[v.T for v in start], [v.T for v in now]])
+        extent = (0.5, len(now) + 0.5, -0.5, 1.5)
+        ax.imshow(tiles, origin="lower", extent=extent, cmap="RdBu_r", vmin=-1, vmax=1)
+        ax.vlines(places[1:] - 0.5, -0.5, 1.5, color="black", lw=0.8)
+        ax.axhline(0.5, color="black", lw=0.8)
+        ax.set(xticks=places, xlabel=label, yticks=[0, 1], yticklabels=times)
+        return ax
+    for vectors, time, colour in zip((start, now), times, ("0.7", "C0"), strict=True):
+        # The axis points down, so that the leading vector is on top.
+        ax.plot(*axes, places - 0.45 * vectors.T, color=colour)[0].set_label(time)
+    ax.set(yticks=places, ylim=(len(now) + 0.55, 0.2))
+    ax.legend(loc="upper right", ncols=2, frameon=False)
+    return _label(ax, _abscissa(x), label)
+
+
+def singular_values(solution: Solution, *, ax: "Axes | None" = None) -> "Axes":
+    """The n singular values of the weighted ensemble over time, in the problem's coordinates.
+
+    They are those of the complex form q + ip. If the smallest grows large, raise the rank.
+    """
+    real, imaginary = np.split(_weighted_coefficients(_checked(solution)), 2, axis=-1)
+    z = real + 1j * imaginary
+    finite = np.isfinite(z).all(axis=(1, 2))
+    values = np.linalg.svd(np.where(finite[:, None, None], z, 0), compute_uv=False)
+    used = np.arange(values.shape[1]) < np.asarray(solution.ranks)[:, None]
+    ax = _axes(ax)
+    ax.semilogy(solution.ts, np.where(used & (values > 0), values, np.nan), ".-", color="C0", ms=4)
+    return _label(ax, "t", "singular values")
+
+
+def rank(solution: Solution, *, ax: "Axes | None" = None) -> "Axes":
+    """The rank in use over time, which varies under `tol`, and its ceiling."""
+    ceiling, ax = _checked(solution).coefficients.shape[-1] // 2, _axes(ax)
+    ax.plot(solution.ts, solution.ranks, ".-", drawstyle="steps-mid", label="in use")
+    ax.axhline(ceiling, color="0.5", linestyle=":", label="ceiling")
+    ax.set_ylim(0, ceiling + 1)
+    ax.locator_params(axis="y", integer=True)
+    return _label(ax, "t", "rank", legend=True)
+
+
+def energy_drift(solution: Solution, *, ax: "Axes | None" = None) -> "Axes":
+    """The change in energy since the start, relative to the mean of |H| there.
+
+    The reduced flow conserves the weighted mean, so its drift comes from the time step. Each
+    sample's own energy drifts with the error of the reduction too.
+    """
+    energy, weights = np.asarray(_checked(solution).energy(), float), np.asarray(solution.weights)
+    change = (energy[1:] - energy[0]) / (np.average(np.abs(energy[0]), weights=weights) or 1)
+    drifts = {
+        "weighted mean": np.abs(change @ weights / weights.sum()),
+        "worst sample": np.abs(change).max(axis=1),
+    }
+    ax = _axes(ax)
+    for label, drift in drifts.items():
+        ax.plot(solution.ts[1:], drift, ".-", label=label)
+    if (drifts["worst sample"] > 0).any():
+        ax.set_yscale("log", nonpositive="mask")
+    return _label(ax, "t", "relative energy drift", legend=True)
+
+
+def _principal_vectors(
+    solution: Solution, index: int, count: int, field: str | None
+) -> tuple[str, Float[np.ndarray, "count *grid"]]:
+    name, vectors = _pick(solution.lift_basis(index), field)
+    z = np.nan_to_num(_weighted_coefficients(solution, index))
+    rotation = np.linalg.eigh(z.T @ z)[1][:, ::-1][:, :count]
+    flat = rotation.T @ vectors.reshape(len(vectors), -1)
+    peaks = np.take_along_axis(flat, np.abs(flat).argmax(axis=1, keepdims=True), axis=1)
+    # A part that is only round-off, such as p at rest, must not be magnified.
+    floor = np.finfo(vectors.dtype).eps ** 0.5 * np.abs(vectors).max()
+    flat = flat / np.where(np.abs(peaks) > floor, peaks, np.inf)
+    return name, flat.reshape(len(flat), *vectors.shape[1:])
+
+
+def _weighted_coefficients(
+    solution: Solution, index: int | None = None
+) -> Float[np.ndarray, "*times samples columns"]:
+    source = solution if index is None else solution.state(index)
+    return np.asarray(source.coefficients, float) * np.sqrt(np.asarray(solution.weights))[:, None]
+
+
+def _checked(solution: Solution) -> Solution:
+    if not isinstance(solution, Solution):
+        raise TypeError(f"Expected a `Solution`, but got a {type(solution).__name__}.")
+    return solution
+
+
+def _pick(fields: Any, field: str | None) -> tuple[str, Values]:
+    named = dict(zip("qp", fields, strict=True)) if isinstance(fields, tuple) else {"u": fields}
+    name = next(iter(named)) if field is None else field
+    if name not in named:
+        raise ValueError(f"`field` must be one of {list(named)} for this problem, not {field!r}.")
+    return name, np.asarray(named[name])
+
+
+def _coordinates(x: Coordinates, shape: tuple[int, ...]) -> list[np.ndarray]:
+    if len(shape) not in (1, 2):
+        raise ValueError(
+            f"Only fields in 1D and 2D can be drawn, but these have shape {shape}. Draw a slice "
+            "of `solution.mean()` yourself."
+        )
+    if x is None:
+        return [np.arange(size) for size in shape]
+    pair = isinstance(x, tuple | list) and all(np.ndim(axis) == 1 for axis in x)
+    axes = [np.asarray(axis) for axis in x] if pair else [np.asarray(x)] * len(shape)  # type: ignore[union-attr]
+    if (shapes := [axis.shape for axis in axes]) != [(size,) for size in shape]:
+        raise ValueError(f"`x` must match the grid, of shape {shape}, but has shapes {shapes}.")
+    return axes
+
+
+def _axes(ax: "Axes | None") -> "Axes":
+    if ax is not None:
+        return ax
+    try:
+        from matplotlib import pyplot
+    except ImportError as error:
+        raise ImportError("Plots need matplotlib: `pip install matplotlib`.") from error
+    return pyplot.subplots(layout="constrained")[1]
+
+
+def _image(ax: "Axes", axes: list[np.ndarray], values: Values, label: str, colours: str) -> "Axes":
+    mesh = ax.pcolormesh(*axes, values.T, cmap=colours, shading="nearest", rasterized=True)
+    # An inset keeps the bar as tall as the image.
+    ax.figure.colorbar(mesh, cax=ax.inset_axes((1.03, 0, 0.04, 1)), label=label)
+    ax.set(aspect="equal", xlabel="x", ylabel="y")
+    return ax
+
+
+def _label(ax: "Axes", across: str, up: str, legend: bool = False) -> "Axes":
+    ax.set(xlabel=across, ylabel=up)
+    if legend:
+        ax.legend(frameon=False)
+    return ax
+
+
+def _abscissa(x: Coordinates) -> str:
+    return "grid point" if x is None else "x"
+
+
+def _time(solution: Solution, index: int) -> str:
+    return f"t = {float(solution.ts[index]):.4g}"
