@@ -8,6 +8,7 @@ from . import baselines, geometry, models, plot
 from .accuracy import estimate_error, reduced_error
 from .balancing import balance
 from .geometry import MuntheKaas, Tangent
+from .loading import load
 from .methods import EnergyConserving, FixedBasis, PartitionedRK, ProjectedRK
 from .problem import Problem
 from .solution import Solution
@@ -37,6 +38,7 @@ __all__ = [
     "geometry",
     "init",
     "lift",
+    "load",
     "models",
     "plot",
     "reduced_error",

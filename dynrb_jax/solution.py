@@ -113,7 +113,7 @@ class Solution(eqx.Module):
 
     def save(self, path: str | os.PathLike) -> None:
         """Write the solution to one .npz file, atomically. `load` reads it back."""
-        storage.save_solution(self, path)
+        storage.write_archive(path, "solution", storage.record_entries(record_of(self)))
 
     def _directions(self, state: State) -> Fields:
         return self.frame.frozen(state.layout.dtype).directions(state.modes)
@@ -123,6 +123,10 @@ class Solution(eqx.Module):
             return f"Solution({describe_size(self.states)})"
         span = f"{len(self.ts)} times from {describe(self.ts[0])} to {describe(self.ts[-1])}"
         return f"Solution({span}, {describe_size(self.states)}, {Status(int(self.status)).name})"
+
+
+def record_of(solution: Solution) -> storage.Record:
+    return storage.Record(*(getattr(solution, name) for name in storage.Record._fields))
 
 
 @eqx.filter_jit

@@ -19,7 +19,7 @@ from .methods import Method
 from .problem import Problem, System
 from .riding import Carrier, Replay, Rerun
 from .sharding import EVERYWHERE, along
-from .solution import Solution
+from .solution import Solution, record_of
 from .solve import Job, finish, prepare
 from .start import judge_setting, project, store_weights
 from .state import State, describe_size
@@ -65,7 +65,8 @@ class Surrogate(eqx.Module):
         """
         fitted = self.solution
         assert fitted.problem is not None
-        params = inputs.check_params_like(params, fitted.params)
+        params = inputs.check_params(params)
+        params = inputs.check_params_like(params, storage.in_containers_of(params, fitted.params))
         weights, mesh = (
             inputs.check_weights(weights, count_samples(params)),
             sharding.sample_mesh(mesh),
@@ -84,7 +85,15 @@ class Surrogate(eqx.Module):
 
     def save(self, path: str | os.PathLike) -> None:
         """Write a surrogate of a polynomial H to one .npz file, atomically. `load` reads it."""
-        storage.save_surrogate(self, path)
+        problem, params = self.solution.problem, self.solution.params
+        assert problem is not None
+        fit = storage.Fit(self.start, self.verdict, self.carrier, self.coverage)
+        entries = (
+            storage.record_entries(record_of(self.solution))
+            | storage.fit_entries(fit, params)
+            | storage.fingerprint_entries(System(problem, self.start.layout), params)
+        )
+        storage.write_archive(path, "surrogate", entries)
 
     def __repr__(self) -> str:
         cost = "free of N" if isinstance(self.carrier, Replay) else "lifted"

@@ -1,0 +1,126 @@
+"""`load`: read a file, and join it with the problem and the parameters that it cannot hold."""
+
+import os
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, PyTree
+
+from . import inputs, storage
+from .frames import Frame
+from .geometry.linalg import noise
+from .problem import Layout, Problem, System, with_frame
+from .solution import Solution
+from .start import project
+from .storage import Archive, Record
+from .surrogate import Surrogate
+
+
+def load(
+    path: str | os.PathLike, problem: Problem | None = None, params: PyTree = None
+) -> Solution | Surrogate:
+    """Read what `Solution.save` or `Surrogate.save` wrote. No code in the file is ever run.
+
+    A solution lifts, and gives its moments and its states, on its own. A surrogate needs `problem`.
+
+    Args:
+        path: The file.
+        problem: The problem that was solved. It need not be balanced: the result uses the file's
+            coordinates, and so does its `problem`, with which a run can go on.
+        params: The samples that were solved, for `energy`. A surrogate's file holds them, so it
+            needs them only if they were in a class of your own.
+
+    Raises:
+        ValueError: The file is damaged, not ours, too new or too large; it is in float64 and
+            JAX is not; or `problem` or `params` do not go with it.
+    """
+    if problem is not None:
+        inputs.check_problem(problem)
+    if params is not None:
+        params = inputs.check_params(params)
+    with storage.open_archive(path) as archive:
+        kind = archive.choice("kind", ("solution", "surrogate"))
+        if kind == "surrogate" and problem is None:
+            raise ValueError(
+                f"{path} holds a surrogate, which needs the problem's `initial` to start new "
+                "samples. Use `load(path, problem)`."
+            )
+        record = storage.read_record(archive)
+        if params is not None:
+            inputs.check_same_samples(params, record.states.count, "file")
+        if problem is not None:
+            problem = _in_frame_of(record, problem)
+            if kind == "surrogate":
+                return _load_surrogate(archive, record, problem, params)
+            if params is not None:
+                _check_shape(record, problem, params)
+        return Solution(**record._asdict(), problem=problem, params=params)
+
+
+def _in_frame_of(record: Record, problem: Problem) -> Problem:
+    given, stored, layout = problem.frame, record.frame, record.states.layout
+    if not given.fits(layout.shape):
+        raise ValueError(
+            f"The file is for fields of shape {layout.shape}, but the problem's coordinates are "
+            "for another shape. Pass the problem that made it."
+        )
+    if given.field_count != stored.field_count or (
+        given.field_count == 1 and not _same_structure(given, stored, layout)
+    ):
+        raise ValueError(
+            "The file is for a problem of another Poisson structure. Pass the problem that made it."
+        )
+    return with_frame(problem, stored)
+
+
+@eqx.filter_jit
+def _same_structure(given: Frame, stored: Frame, layout: Layout) -> Bool[Array, ""]:
+    probe = (noise((1, layout.size), layout.dtype),)
+    new, old = (frame.frozen(layout.dtype).apply_structure(probe)[0] for frame in (given, stored))
+    # Loose, since balancing by modes rebuilds B from an ill-conditioned square root.
+    return jnp.abs(new - old).max() <= jnp.finfo(layout.dtype).eps ** (1 / 3) * jnp.abs(old).max()
+
+
+def _check_shape(record: Record, problem: Problem, params: PyTree) -> None:
+    found, wanted = inputs.check_system(problem, params)[0].layout.shape, record.states.layout.shape
+    if found != wanted:
+        raise ValueError(
+            f"The file is for fields of shape {wanted}, but `initial` returns shape {found}. Pass "
+            "the problem that made it."
+        )
+
+
+def _load_surrogate(archive: Archive, record: Record, problem: Problem, given: PyTree) -> Surrogate:
+    params = _steering_samples(archive, record, given)
+    fit = storage.read_fit(archive, record, params)
+    try:
+        _check_shape(record, problem, params)
+    except (AttributeError, LookupError, TypeError) as error:
+        raise ValueError(
+            f"The problem fails on the surrogate's steering samples, with {error!r}. Pass the "
+            "problem that it was fitted on. If that needs the methods of your own class of "
+            "parameters, pass those samples too: `load(path, problem, params)`."
+        ) from error
+    system = System(problem, record.states.layout)
+    storage.check_fingerprint(archive, system, params)
+
+    def ride() -> PyTree:
+        return fit.carrier.carry(system, params, project(system, params, fit.start.modes), None)
+
+    with archive.blamed("the arrays under `tape/` are not those that its method records"):
+        jax.eval_shape(ride)
+    return Surrogate(Solution(**record._asdict(), problem=problem, params=params), **fit._asdict())
+
+
+def _steering_samples(archive: Archive, record: Record, given: PyTree) -> PyTree:
+    stored, paths = storage.read_params(archive, record.states.count)
+    if storage.key_paths(stored if given is None else given) != paths:
+        raise ValueError(
+            f"The surrogate was fitted on parameters with the leaves {paths}. Pass those steering "
+            "samples, in their own containers: `load(path, problem, params)`."
+        )
+    if given is None:
+        return stored
+    like = jax.tree.unflatten(jax.tree.structure(given), jax.tree.leaves(stored))
+    return inputs.check_params_like(given, like)
