@@ -61,4 +61,6 @@ def read_frame(archive: Archive, layout: Layout, pairs: int) -> Frame:
         np.array_equal(np.sort(wavenumbers), np.flatnonzero(np.asarray(symbol) < 0)),
         "`frame/wavenumbers` are not those at which `frame/symbol` is negative",
     )
-    return FourierPoisson(casimirs=kernel, symbol=symbol, wavenumbers=wavenumbers, frequencies=frequencies)
+    return FourierPoisson(
+        casimirs=kernel, symbol=symbol, wavenumbers=wavenumbers, frequencies=frequencies
+    )

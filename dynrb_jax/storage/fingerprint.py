@@ -51,7 +51,7 @@ def _evaluate(
 ) -> tuple[Float[Array, "samples fields size"], Float[Array, "samples fields size"]]:
     """The initial data of these samples, and their ∇H at the points."""
 
-    def of_one(sample: PyTree, point: Array) -> tuple[Array, Array]:
+    def of_one(sample: PyTree, point: Array | Values) -> tuple[Array, Array]:
         return jnp.stack(system.initial(sample)), jnp.stack(system.gradient(tuple(point), sample))
 
     return jax.vmap(of_one)(jax.tree.map(lambda x: x[samples], params), points)

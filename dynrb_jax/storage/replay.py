@@ -2,6 +2,7 @@
 
 import math
 
+import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import PyTree
@@ -50,7 +51,7 @@ def read_replay(archive: Archive, record: Record, params: PyTree) -> Replay:
     monomials = _read_monomials(archive, 2 * rank + len(states.casimirs), params)
     leaves, steps = jax.tree.leaves(tape), (len(schedule.dts), schedule.length)
     archive.require(
-        all(x.dtype.name in (dtype.name, complex_name(dtype)) for x in leaves),
+        all(np.finfo(x.dtype).dtype == dtype for x in leaves if eqx.is_inexact_array(x)),
         f"the arrays under `tape/` are not all in {dtype}",
     )
     # Tracing a ride lists the monomials, so bound their number first.
