@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, PyTree
 from . import inputs
 from .chunks import chunk_size, count_samples, map_chunks
 from .frames import DensePoisson, Fields, Fourier, FourierPoisson, Frame, NormalModes, Scaled
-from .frames.base import mirror
+from .frames.base import opposites
 from .frames.poisson import MOST_DENSE
 from .geometry.linalg import finite_part, noise
 from .problem import Problem, System, with_frame
@@ -100,7 +100,7 @@ def _by_fourier(system: System, blocks: list[Block]) -> Frame:
     """With symbols a(k) for q and b(k) for p, the stretch is (b/a)^¼ and ω = √(ab)."""
     impulse, grid = system.zeros()[0].at[0].set(1), system.layout.shape or (1,)
     symbols = [jnp.fft.fftn(block(impulse).reshape(grid)).real for block in blocks]
-    symbols = [(symbol + mirror(symbol)) / 2 for symbol in symbols]
+    symbols = [(symbol + symbol.ravel()[opposites(grid)].reshape(grid)) / 2 for symbol in symbols]
     if isinstance(frame := system.frame, FourierPoisson):
         frequencies = (-frame.symbol * symbols[0]).ravel()[frame.wavenumbers]
         return dataclasses.replace(frame, frequencies=frequencies)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, PyTree
 
-_CPU_BYTES = 2**20
+_CPU_BYTES = 2**18
 _DEVICE_SHARE = 64
 
 
@@ -28,14 +28,15 @@ def count_samples(samples: PyTree) -> int:
     return len(jax.tree.leaves(samples)[0])
 
 
-def pad_samples(samples: PyTree, count: int) -> PyTree:
+def pad_samples(samples: PyTree, count: int, axis: int = 0) -> PyTree:
     """Repeat the last sample until there are `count`: zeros might be outside H's domain."""
-    extra = count - count_samples(samples)
-    if extra == 0:
-        return samples
-    return jax.tree.map(
-        lambda x: jnp.concatenate([x, jnp.broadcast_to(x[-1], (extra, *x.shape[1:]))]), samples
-    )
+
+    def pad(x: Array) -> Array:
+        last = jax.lax.slice_in_dim(x, -1, None, axis=axis)
+        extra = count - x.shape[axis]
+        return jnp.concatenate([x, jnp.repeat(last, extra, axis)], axis) if extra else x
+
+    return jax.tree.map(pad, samples)
 
 
 def map_chunks(
@@ -43,21 +44,33 @@ def map_chunks(
     samples: PyTree,
     size: int,
     *,
+    axis: int = 0,
     recompute: bool = True,
 ) -> tuple[Any, Any]:
     """Apply `function(chunk, genuine) -> (each, summand)` to chunks of at most `size` samples.
 
-    Samples run along the first axis. `genuine` is False for those that only fill the last chunk,
+    Samples run along `axis`, 0 or −1. `genuine` is False for those that only fill the last chunk,
     which the summand must leave out. Returns `each` for every sample, and the summands' sum.
     With `recompute`, reverse mode keeps none of a chunk's intermediate values.
     """
-    count = count_samples(samples)
+    count = jax.tree.leaves(samples)[0].shape[axis]
     if count <= size:
         return function(samples, jnp.ones(count, bool))
     chunks = -(-count // size)
     size = -(-count // chunks)
-    inputs = (pad_samples(samples, chunks * size), jnp.arange(chunks * size) < count)
-    inputs = jax.tree.map(lambda x: x.reshape(chunks, size, *x.shape[1:]), inputs)
+
+    def cut(x: Array) -> Array:
+        if axis == 0:
+            return x.reshape(chunks, size, *x.shape[1:])
+        return jnp.moveaxis(x.reshape(*x.shape[:-1], chunks, size), -2, 0)
+
+    def paste(x: Array) -> Array:
+        if axis == 0:
+            return x.reshape(chunks * size, *x.shape[2:])[:count]
+        return jnp.moveaxis(x, 0, -2).reshape(*x.shape[1:-1], chunks * size)[..., :count]
+
+    padded = (pad_samples(samples, chunks * size, axis), jnp.arange(chunks * size) < count)
+    inputs = jax.tree.map(cut, padded)
     # Under `jit` the function is traced once, for both its shapes and the loop.
     function = jax.jit(jax.checkpoint(function, prevent_cse=False) if recompute else function)
 
@@ -67,4 +80,4 @@ def map_chunks(
 
     _, summand = jax.eval_shape(function, *jax.tree.map(lambda x: x[0], inputs))
     total, each = jax.lax.scan(add_chunk, jax.tree.map(jnp.zeros_like, summand), inputs)
-    return jax.tree.map(lambda x: x.reshape(chunks * size, *x.shape[2:])[:count], each), total
+    return jax.tree.map(paste, each), total

@@ -12,7 +12,7 @@ from . import inputs
 from .chunks import chunk_size, map_chunks
 from .evaluators import lift_rows, project_rows
 from .evolution import conclude, judge_step
-from .frames import Fields, Modes
+from .frames import Fields, Frame, Modes
 from .geometry.derivatives import Convergence, no_iteration
 from .methods.gauss import gauss_step
 from .problem import Problem, System
@@ -63,7 +63,7 @@ def full_model(
 
 def full_chunk_size(system: System) -> int:
     # A step holds several copies of the state, and no matrix product needs a wide chunk.
-    return chunk_size(4 * system.sample_bytes, fewest=1)
+    return chunk_size(2 * system.sample_bytes, fewest=1)
 
 
 @eqx.filter_jit
@@ -91,6 +91,9 @@ def solve_chunk(
     """The fields at each saved time, and a verdict for each sample."""
     frame, start = system.frame, jax.vmap(system.initial)(params)
 
+    kernel, (moving_part, force) = frame.kernel(start), frame.real_maps()
+    still = lift_rows(project_rows(start, kernel), kernel)
+
     def gradient(fields: Fields) -> Fields:
         return jax.vmap(system.gradient)(fields, params)
 
@@ -98,16 +101,13 @@ def solve_chunk(
         return frame.apply_structure(gradient(fields))
 
     def decode(c: Modes) -> Fields:
-        kernel = frame.kernel(start)
-        if not len(kernel[0]):
-            return frame.decode(c)
-        return tuple(map(jnp.add, frame.decode(c), lift_rows(project_rows(start, kernel), kernel)))
+        return tuple(map(jnp.add, moving_part(c), still)) if len(kernel[0]) else moving_part(c)
 
     def advance(carry: tuple, t: Array, dt: Array, _: None) -> tuple:
         (state, verdict), h = carry, dt.astype(system.layout.dtype)
         convergence = no_iteration(h)
         if method == "exponential":
-            state = _lawson(lambda c: frame.force(gradient(decode(c))), frame.frequencies, state, h)
+            state = _lawson(lambda c: force(gradient(decode(c))), frame, state, h)
         elif method == "rk4":
             state = _rk4(velocity, state, h)
         else:
@@ -134,9 +134,9 @@ def _rk4(velocity: Callable[[Fields], Fields], u: Fields, h: Array) -> Fields:
     return shifted(jax.tree.map(lambda a, b, c, d: a + 2 * (b + c) + d, k1, k2, k3, k4), 1 / 6)
 
 
-def _lawson(velocity: Callable[[Modes], Modes], omega: Array | None, c: Modes, h: Array) -> Modes:
+def _lawson(velocity: Callable[[Modes], Modes], frame: Frame, c: Modes, h: Array) -> Modes:
+    omega, (half, whole) = frame.frequencies, frame.phases(h, {0.5, 1.0}).values()
     assert omega is not None
-    half = jnp.exp(-0.5j * h * omega)
 
     def remainder(c: Modes) -> Modes:
         return velocity(c) + 1j * omega * c
@@ -144,7 +144,7 @@ def _lawson(velocity: Callable[[Modes], Modes], omega: Array | None, c: Modes, h
     k1, middle = half * remainder(c), half * c
     k2 = remainder(middle + h / 2 * k1)
     k3 = remainder(middle + h / 2 * k2)
-    k4 = remainder(half * (middle + h * k3))
+    k4 = remainder(whole * c + h * (half * k3))
     return half * (middle + h / 6 * (k1 + 2 * (k2 + k3))) + h / 6 * k4
 
 

@@ -9,11 +9,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Int, PyTree
 
-from .chunks import chunk_size, count_samples, map_chunks
+from .chunks import count_samples, map_chunks
 from .ensemble import Factors
 from .evaluators import Monomials
 from .evolution import Settings, conclude, evolve, judge_step
-from .geometry.linalg import join, mix, split
+from .geometry.linalg import dot, join, mix, split
 from .methods import Method
 from .problem import System
 from .progress import progress_bar
@@ -55,10 +55,10 @@ class Replay(Carrier):
         tick = progress_bar(progress, "sample")
 
         def on_chunk(chunk: tuple, genuine: Array) -> tuple:
-            z, constants, index = (x.T for x in chunk)
+            z, constants, index = chunk
 
             def velocity(tensor: Array, z: Array) -> Array:
-                return self.monomials.combine(tensor, jnp.concatenate([z, constants]))
+                return dot(tensor, self.monomials(jnp.concatenate([z, constants])))
 
             def advance(carry: tuple, t: Array, dt: Array, record: PyTree) -> tuple:
                 z, convergence = self.method.ride(velocity, record, carry[0], dt.astype(dtype))
@@ -66,18 +66,18 @@ class Replay(Carrier):
 
             (saved, verdicts), _ = march(advance, (z, all_clear()), self.schedule, tape=self.tape)
             tick(index.max() + 1, count)
-            each = jax.tree.map(lambda x: jnp.broadcast_to(x, (len(index), len(x))), verdicts)
-            return (jnp.moveaxis(saved, 2, 0), each), None
+            each = jax.tree.map(lambda x: jnp.broadcast_to(x[:, None], (len(x), len(index))), verdicts)
+            return (saved, each), None
 
         constants = jnp.concatenate([start.casimirs, self.monomials.parameters(params)])
-        samples = (split(start.amplitudes).T, constants.astype(dtype).T, jnp.arange(count))
-        size = chunk_size(self.monomials.count * dtype.itemsize)
-        (saved, verdicts), _ = map_chunks(on_chunk, samples, size, recompute=False)
-        z = join(jnp.moveaxis(saved, 0, 2))
+        samples = (split(start.amplitudes), constants.astype(dtype), jnp.arange(count))
+        size = self.monomials.chunk_size(dtype)
+        (saved, verdicts), _ = map_chunks(on_chunk, samples, size, axis=-1, recompute=False)
+        z = join(saved)
         if self.axes is not None:
             z = jax.vmap(mix)(self.axes, z)
-        worst = jnp.argmax(verdicts.failed.sum(axis=1))
-        z, verdict = conclude(z, jax.tree.map(lambda x: x[worst], verdicts))
+        worst = jnp.argmax(verdicts.failed.sum(axis=0))
+        z, verdict = conclude(z, jax.tree.map(lambda x: x[:, worst], verdicts))
         return Ride(Factors(self.modes, z), self.ranks, verdict)
 
 

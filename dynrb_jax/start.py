@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 from . import sharding
 from .chunks import chunk_size, count_samples, map_chunks, pad_samples
 from .ensemble import Amplitudes, Factors, Measure, turn
-from .evaluators import lift_rows, project_rows
+from .evaluators import combine_rows, lift_rows, project_rows
 from .frames import Fields, Modes
 from .geometry.derivatives import orthonormalize, principal_axes
 from .geometry.linalg import join, mix, noise, split, total
@@ -75,7 +75,7 @@ def _leading_factors(
 
     def on_chunk(chunk: tuple, genuine: Array) -> tuple:
         v, params = chunk
-        return None, lift_rows(v.T * genuine, jax.vmap(system.initial)(params))
+        return None, combine_rows(v, genuine, jax.vmap(system.initial)(params))
 
     samples = (split(v.conj() * measure.weights).T, params)
     _, combined = map_chunks(on_chunk, samples, chunk_size(system.sample_bytes))
@@ -160,7 +160,7 @@ def resume(
     stored = sharding.padded_count(state.count, mesh)
 
     def refill(x: Array) -> Array:
-        return x if x.shape[1] == stored else pad_samples(x[:, : state.count].T, stored).T
+        return x if x.shape[1] == stored else pad_samples(x[:, : state.count], stored, axis=-1)
 
     if weights is not None or len(state.stored_weights) != stored:
         weights = state.weights if weights is None else weights

@@ -3,7 +3,7 @@
 from .base import Evaluator, Gradients
 from .choice import EvaluatorName, choose_evaluator, find_monomials
 from .degree import leaves_that_enter
-from .lifted import lift_rows, project_rows
+from .lifted import combine_rows, lift_rows, project_rows
 from .monomials import Monomials
 from .polynomial import Polynomial, PolynomialGradients
 
@@ -15,6 +15,7 @@ __all__ = [
     "Polynomial",
     "PolynomialGradients",
     "choose_evaluator",
+    "combine_rows",
     "find_monomials",
     "leaves_that_enter",
     "lift_rows",

@@ -29,7 +29,7 @@ class LiftedGradients(Gradients):
         def on_chunk(chunk: tuple, genuine: Array) -> tuple:
             x, v, params = chunk
             gradients = jax.vmap(self.system.gradient)(lift_rows(x, self.basis), params)
-            combined = None if v is None else lift_rows(v.T * genuine, gradients)
+            combined = None if v is None else combine_rows(v, genuine, gradients)
             return project_rows(gradients, self.basis), combined
 
         samples = (x.T, None if v is None else v.T, self.params)
@@ -40,6 +40,12 @@ class LiftedGradients(Gradients):
 def lift_rows(coordinates: Float[Array, "*rows k"], basis: Fields) -> Fields:
     """Combine the rows of `basis`."""
     return tuple(dot(coordinates, field) for field in basis)
+
+
+def combine_rows(v: Float[Array, "chunk k"], genuine: Array, fields: Fields) -> Fields:
+    """Combine a chunk's genuine samples by each column of `v`."""
+    # A transpose that is folded into the product sends it to a kernel of half the speed.
+    return lift_rows(jax.lax.optimization_barrier(v.T * genuine), fields)
 
 
 def project_rows(fields: Fields, basis: Fields) -> Float[Array, "rows k"]:

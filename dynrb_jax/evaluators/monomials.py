@@ -3,14 +3,14 @@
 import dataclasses
 import functools
 import itertools
-import math
+import math, os
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from ..geometry.linalg import dot
+from ..chunks import chunk_size
 from .degree import Powers
 
 
@@ -42,6 +42,9 @@ class Monomials:
             for block in self.blocks
         )
 
+    def chunk_size(self, dtype: np.dtype) -> int:
+        return chunk_size(self.count * dtype.itemsize, fewest=int(os.environ.get("PC", 512)))
+
     def factors(self, block: Powers) -> np.ndarray:
         """For each monomial of the block, the indices of its factors among all the variables."""
         return _factors(self.sizes, block)
@@ -54,14 +57,17 @@ class Monomials:
         return jnp.concatenate(rows) if rows else jnp.zeros((0, len(leaves[0])))
 
     def __call__(self, variables: Float[Array, "variables samples"]) -> Float[Array, "m samples"]:
-        def evaluate(factors: np.ndarray) -> Array:
-            ones = jnp.ones((len(factors), variables.shape[1]), variables.dtype)
-            return math.prod((variables[column] for column in factors.T), start=ones)
-
-        return jnp.concatenate([evaluate(self.factors(block)) for block in self.blocks])
-
-    def combine(self, tensor: Array, variables: Array) -> Array:
-        return dot(tensor, self(variables))
+        # A last variable of one brings all monomials to one degree, so that one kernel makes them.
+        variables = jnp.pad(variables, ((0, 1), (0, 0)), constant_values=1)
+        degree = max(1, *map(sum, self.blocks))
+        factors = np.concatenate(
+            [
+                np.pad(self.factors(block), ((0, 0), (0, degree - sum(block))), constant_values=-1)
+                for block in self.blocks
+            ]
+        )
+        first, *rest = (variables[column % len(variables)] for column in factors.T)
+        return math.prod(rest, start=first)
 
 
 @functools.lru_cache(maxsize=64)

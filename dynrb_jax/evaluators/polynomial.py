@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from ..chunks import chunk_size, map_chunks
+from ..chunks import map_chunks
 from ..frames import Fields
 from ..geometry.linalg import dot
 from ..problem import System
@@ -28,10 +28,9 @@ class Polynomial(Evaluator):
     monomials: Monomials = eqx.field(static=True)
 
     def at(self, basis: Fields) -> "PolynomialGradients":
-        blocks = [self._coefficients(basis, block) for block in self.monomials.blocks]
-        tensor = tuple(map(jnp.concatenate, zip(*blocks, strict=True)))
+        tensor = [self._coefficients(basis, block) for block in self.monomials.blocks]
         parameters = self.monomials.parameters(self.params).astype(self.system.layout.dtype)
-        reduced = project_rows(tensor, basis).T
+        reduced = jnp.concatenate([project_rows(block, basis) for block in tensor]).T
         return PolynomialGradients(self.monomials, parameters, reduced, tensor)
 
     def _coefficients(self, basis: Fields, block: Powers) -> Fields:
@@ -81,18 +80,22 @@ class PolynomialGradients(Gradients):
     monomials: Monomials = eqx.field(static=True)
     parameters: Float[Array, "parameters samples"]
     reduced: Float[Array, "directions m"]
-    tensor: Fields
+    # T, in the blocks of the monomials: joining them would copy it.
+    tensor: list[Fields]
 
     def products(
         self, x: Coordinates, v: Float[Array, "k samples"] | None
     ) -> tuple[Coordinates, Fields | None]:
         def on_chunk(chunk: tuple, genuine: Array) -> tuple:
             variables, v = chunk
-            values = self.monomials(variables.T)
-            moments = None if v is None else dot(values, v * genuine[:, None])
-            return dot(self.reduced, values).T, moments
+            values = self.monomials(variables)
+            return dot(self.reduced, values), None if v is None else dot(v * genuine, values.T)
 
-        samples = (jnp.concatenate([x, self.parameters]).T, None if v is None else v.T)
-        size = chunk_size(self.monomials.count * x.dtype.itemsize)
-        projected, moments = map_chunks(on_chunk, samples, size)
-        return projected.T, None if v is None else lift_rows(moments.T, self.tensor)
+        samples = (jnp.concatenate([x, self.parameters]), v)
+        size = self.monomials.chunk_size(x.dtype)
+        projected, moments = map_chunks(on_chunk, samples, size, axis=-1)
+        if v is None:
+            return projected, None
+        ends = np.cumsum([len(block[0]) for block in self.tensor])
+        parts = map(lift_rows, jnp.split(moments, ends[:-1], axis=1), self.tensor)
+        return projected, jax.tree.map(lambda first, *rest: sum(rest, first), *parts)

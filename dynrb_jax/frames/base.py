@@ -1,13 +1,15 @@
 """What every system of coordinates provides."""
 
 import abc
+from collections.abc import Callable
 from typing import Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.typing import DTypeLike
-from jaxtyping import Array, Complex, Float, Inexact
+from jaxtyping import Array, Complex, Float, Inexact, Int
 
 from ..geometry.linalg import dot, join, noise, split
 
@@ -67,10 +69,23 @@ class Frame(eqx.Module):
         """Re(Lc): the user's states, less their Casimir part."""
         return tuple(field.real for field in self.synthesize(modes))
 
+    def real_maps(self) -> tuple[Callable[[Modes], Fields], Callable[[Fields], Modes]]:
+        """`decode`, and `force` for real gradients, made ready for many calls."""
+        return self.decode, self.force
+
     def directions(self, modes: Modes) -> Fields:
         """The real basis in the user's coordinates: a row for each of Re z, Im z and κ."""
         moving = tuple(split(field.conj()) for field in self.synthesize(modes))
         return tuple(map(jnp.concatenate, zip(moving, self.kernel(moving), strict=True)))
+
+    def phases(self, dt: Float[Array, ""], fractions: set[float]) -> dict[float, Array]:
+        """exp(−iωτ) at each of these fractions τ of a step; none if there are no frequencies."""
+        if (omega := self.frequencies) is None:
+            return {}
+        times = dt * jnp.asarray(sorted(fractions), dt.dtype)
+        # As a loop, so that XLA cannot fuse the exponentials into each row that they multiply.
+        phases = jax.lax.map(lambda t: jax.lax.complex(jnp.cos(t * omega), -jnp.sin(t * omega)), times)
+        return dict(zip(sorted(fractions), phases, strict=True))
 
     def stamp(self, size: int, dtype: DTypeLike) -> Float[Array, " marks"]:
         """A few positive numbers that tell this frame from another."""
@@ -91,12 +106,12 @@ class Frame(eqx.Module):
 
 def grid_transform(rows: Modes, shape: tuple[int, ...], *, inverse: bool = False) -> Modes:
     """The unitary Fourier transform of flattened rows on a grid of this shape."""
-    transform = jnp.fft.ifftn if inverse else jnp.fft.fftn
+    transform, power = (jnp.fft.ifftn, 0.5) if inverse else (jnp.fft.fftn, -0.5)
     grid = rows.reshape(len(rows), *shape)
-    return transform(grid, axes=range(1, grid.ndim), norm="ortho").reshape(rows.shape)
+    # `norm="ortho"` would take a complex square root at run time.
+    return transform(grid, axes=range(1, grid.ndim)).reshape(rows.shape) * rows.shape[1] ** power
 
 
-def mirror(symbol: Inexact[Array, "..."], first_axis: int = 0) -> Inexact[Array, "..."]:
-    """f(−k) from f(k), in the order of `fftn`."""
-    axes = tuple(range(first_axis, symbol.ndim))
-    return jnp.roll(jnp.flip(symbol, axes), 1, axes)
+def opposites(shape: tuple[int, ...]) -> Int[np.ndarray, " size"]:
+    """For each wavenumber k of the flattened grid, the index of −k."""
+    return np.ravel_multi_index(tuple(-np.indices(shape)), shape, mode="wrap").ravel()

@@ -1,13 +1,15 @@
 """Coordinates for canonical systems, whose state is (q, p)."""
 
 import math
+from collections.abc import Callable
 from typing import ClassVar
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..geometry.linalg import dot, join, split
-from .base import Fields, Frame, Modes, grid_transform, mirror
+from .base import Fields, Frame, Modes, grid_transform, opposites
 
 
 class Canonical(Frame):
@@ -36,7 +38,7 @@ class Scaled(Canonical):
     frequencies: None = None
 
     def synthesize(self, modes: Modes) -> Fields:
-        return self.stretch * modes, -1j / self.stretch * modes
+        return self.stretch * modes, -1j * (1 / self.stretch) * modes
 
     def fits(self, shape: tuple[int, ...]) -> bool:
         return True
@@ -52,33 +54,33 @@ class Fourier(Canonical):
         stretch, grid = self.stretch.ravel(), self.stretch.shape
         return tuple(
             grid_transform(symbol * modes, grid, inverse=True)
-            for symbol in (stretch, -1j / stretch)
+            for symbol in (stretch, -1j * (1 / stretch))
         )
 
     def fits(self, shape: tuple[int, ...]) -> bool:
         return (shape or (1,)) == self.stretch.shape
 
-    # Two real fields share one complex transform, which halves the cost of the full model.
-    # Dividing by the typical stretch first keeps one field's round-off out of the other.
+    def real_maps(self) -> tuple[Callable[[Modes], Fields], Callable[[Fields], Modes]]:
+        # Two real fields share one complex transform, which halves the cost of the full model.
+        # Scaling by the typical stretch first keeps one field's round-off out of the other.
+        grid, unit = self.stretch.shape, self.stretch.mean()
+        stretch = self.stretch.ravel() / unit
+        even, odd, per_unit = (stretch + 1 / stretch) / 2, (stretch - 1 / stretch) / 2, 1 / unit
 
-    def decode(self, modes: Modes) -> Fields:
-        unit = self.stretch.mean()
-        spectrum = self._squeeze(modes, self.stretch / unit)
-        both = grid_transform(spectrum, self.stretch.shape, inverse=True)
-        return both.real * unit, both.imag / unit
+        def squeeze(spectrum: Modes, sign: int) -> Modes:
+            """Stretch the real part of a field and shrink its imaginary part, or the reverse."""
+            mirrored = spectrum.at[:, opposites(grid)].get(mode="promise_in_bounds")
+            return even * spectrum + sign * odd * mirrored.conj()
 
-    def force(self, gradients: Fields) -> Modes:
-        if jnp.iscomplexobj(gradients[0]):
-            return super().force(gradients)
-        unit = self.stretch.mean()
-        both = gradients[1] / unit - 1j * (gradients[0] * unit)
-        return self._squeeze(grid_transform(both, self.stretch.shape), unit / self.stretch)
+        def decode(modes: Modes) -> Fields:
+            both = grid_transform(squeeze(modes, 1), grid, inverse=True)
+            return both.real * unit, both.imag * per_unit
 
-    def _squeeze(self, spectrum: Modes, symbol: Float[Array, "*grid"]) -> Modes:
-        """Apply `symbol` to the real part of a field, and its inverse to the imaginary part."""
-        grid = spectrum.reshape(-1, *symbol.shape)
-        even, odd = (symbol + 1 / symbol) / 2, (symbol - 1 / symbol) / 2
-        return (even * grid + odd * mirror(grid, 1).conj()).reshape(spectrum.shape)
+        def force(gradients: Fields) -> Modes:
+            both = jax.lax.complex(gradients[1] * per_unit, -gradients[0] * unit)
+            return squeeze(grid_transform(both, grid), -1)
+
+        return decode, force
 
 
 class NormalModes(Canonical):

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float, Int
 
 from ..geometry.linalg import dot
-from .base import Fields, Frame, Modes, grid_transform
+from .base import Fields, Frame, Modes, grid_transform, opposites
 
 MOST_DENSE = 4096
 _MOST_KERNEL_ENTRIES = 2**26
@@ -59,7 +59,7 @@ class FourierPoisson(Poisson):
 
     def invert_structure(self, fields: Fields) -> Fields:
         symbol, grid = self.symbol.ravel(), self.symbol.shape
-        inverse = -1j / jnp.where(symbol == 0, jnp.inf, symbol)
+        inverse = -1j * (1 / jnp.where(symbol == 0, jnp.inf, symbol))
         result = grid_transform(inverse * grid_transform(fields[0], grid), grid, inverse=True)
         return (result if jnp.iscomplexobj(fields[0]) else result.real,)
 
@@ -121,7 +121,7 @@ def _from_multiplier(multiplier: np.ndarray, floor: float) -> FourierPoisson:
     index = np.arange(multiplier.size)
     position = np.indices(grid).reshape(len(grid), -1)
     sizes = np.array(grid)[:, None]
-    opposite = np.ravel_multi_index(tuple(-position % sizes), grid)
+    opposite = opposites(grid)
     flat = multiplier.ravel()
     # `1j * k` is not odd at the Nyquist wavenumber; there it acts on a real field by its odd part.
     nyquist = (2 * position == sizes).any(axis=0)

@@ -11,12 +11,10 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Complex, Float, Inexact
+from jaxtyping import Array, Bool, Float, Inexact
 
-from .linalg import cutoff, dot, finite_part, gram, mix, noise, pseudo_inverse, total
-
-Rows = Complex[Array, "n m"]
-Square = Complex[Array, "n n"]
+from .linalg import cutoff, dot, finite_part, gram, mix, pseudo_inverse, total
+from .qr import Rows, Square, factorize
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
@@ -29,26 +27,7 @@ def orthonormalize(
     With `axis`, the columns are sharded, and only the n × n factors travel. The derivative of R
     is not triangular, so never solve with R as a triangular matrix.
     """
-    if support is None:
-        return _householder(rows, axis)
-    size = jnp.abs(rows.real) + jnp.abs(rows.imag)
-    size = total(size.max(axis=1, keepdims=True), axis)
-    seed = 0 if axis is None else jax.lax.axis_index(axis)
-    jitter = support * noise(rows.shape, size.dtype, seed)
-    r, q = _householder(
-        rows + jnp.where(size > 0, jnp.finfo(size.dtype).eps * size, 1) * jitter, axis
-    )
-    return jnp.where(size > 0, r, 0), q
-
-
-def _householder(rows: Rows, axis: str | None) -> tuple[Square, Rows]:
-    # The transpose of row-major rows is the column-major matrix that LAPACK wants.
-    q, r = jnp.linalg.qr(rows.T)
-    if axis is None:
-        return r.T, q.T
-    stacked = jax.lax.all_gather(r, axis)
-    rotation, r = jnp.linalg.qr(stacked.reshape(-1, len(rows)))
-    return r.T, mix(rotation.reshape(stacked.shape)[jax.lax.axis_index(axis)].T, q.T)
+    return factorize(rows, support, axis)
 
 
 @orthonormalize.defjvp

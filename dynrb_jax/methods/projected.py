@@ -42,12 +42,12 @@ class ProjectedRK(Method):
     def step(
         self, ensemble: Ensemble, constants: Any, factors: Factors, dt: Step
     ) -> tuple[Factors, Convergence, PyTree]:
-        omega, nodes = ensemble.frame.frequencies, _TABLEAUS[self.order].c
+        nodes = _TABLEAUS[self.order].c
+        fractions = {c - nodes[j] for c, weights in self._stages() for j in (0, *weights)} - {0}
+        phases = ensemble.frame.phases(dt, fractions)
 
         def flow(modes: Modes, fraction: float) -> Modes:
-            if omega is None or fraction == 0:
-                return modes
-            return modes * jnp.exp(-1j * omega * (fraction * dt))
+            return modes * phases[fraction] if fraction in phases else modes
 
         stage, slopes, record = factors, [], []
         for node, weights in self._stages():
