@@ -71,7 +71,8 @@ def basis(
     """The leading `count` basis vectors at one time, beside those at the start.
 
     The basis is defined only up to a rotation, so it is turned to the ensemble's principal
-    directions. Each is scaled to a peak of one. In 2D they are tiles, and `x` is not shown.
+    directions. Each is scaled to a peak of one, or is zero if no sample uses it. In 2D they are
+    tiles, and `x` is not shown.
     """
     if isinstance(count, bool) or not isinstance(count, numbers.Integral) or count < 1:
         raise ValueError(f"`count` must be a positive integer, not {count!r}.")
@@ -91,7 +92,7 @@ def basis(
     for vectors, time, colour in zip((start, now), times, ("0.7", "C0"), strict=True):
         # The axis points down, so that the leading vector is on top.
         ax.plot(*axes, places - 0.45 * vectors.T, color=colour)[0].set_label(time)
-    ax.set(yticks=places, ylim=(len(now) + 0.55, 0.2))
+    ax.set(yticks=places, ylim=(len(now) + 0.55, 0.5 - 0.12 * len(now)))
     ax.legend(loc="upper right", ncols=2, frameon=False)
     return _label(ax, _abscissa(x), label)
 
@@ -124,7 +125,7 @@ def rank(solution: Solution, *, ax: "Axes | None" = None) -> "Axes":
 def energy_drift(solution: Solution, *, ax: "Axes | None" = None) -> "Axes":
     """The change in energy since the start, relative to the mean of |H| there.
 
-    The reduced flow conserves the weighted mean, so its drift comes from the time step. Each
+    The reduced flow conserves the weighted mean, so its drift comes from the step and `tol`. Each
     sample's own energy drifts with the error of the reduction too.
     """
     energy, weights = np.asarray(_checked(solution).energy(), float), np.asarray(solution.weights)
@@ -146,11 +147,14 @@ def _principal_vectors(
 ) -> tuple[str, Float[np.ndarray, "count *grid"]]:
     name, vectors = _pick(solution.lift_basis(index), field)
     z = np.nan_to_num(_weighted_coefficients(solution, index))
-    rotation = np.linalg.eigh(z.T @ z)[1][:, ::-1][:, :count]
-    flat = rotation.T @ vectors.reshape(len(vectors), -1)
+    _, values, rotation = np.linalg.svd(z, full_matrices=False)
+    eps = np.finfo(vectors.dtype).eps
+    # A direction that no sample uses is arbitrary.
+    rotation[values <= 100 * eps * values[0]] = 0
+    flat = rotation[:count] @ vectors.reshape(len(vectors), -1)
     peaks = np.take_along_axis(flat, np.abs(flat).argmax(axis=1, keepdims=True), axis=1)
     # A part that is only round-off, such as p at rest, must not be magnified.
-    floor = np.finfo(vectors.dtype).eps ** 0.5 * np.abs(vectors).max()
+    floor = eps**0.5 * np.abs(vectors).max()
     flat = flat / np.where(np.abs(peaks) > floor, peaks, np.inf)
     return name, flat.reshape(len(flat), *vectors.shape[1:])
 

@@ -15,9 +15,9 @@ def schrodinger(points: int | None = None, dims: int = 1) -> Problem:
 
         H = ¼ Σ (|D₊q|² + |D₊p|² − g (q² + p²)²),     q₀ = a sech(w r),     p₀ = 0.
 
-    The usual range of `a`, `w` and `g` is [0.9, 1.1]. In 1D the pulse is then near a soliton,
-    which has g a² = w², and the usual run is up to t = 50. In 2D it spreads, up to t = 3; it
-    collapses once g a² / w² passes about 1.35. Balance by `"fourier"`.
+    In 1D the usual range of `a`, `w` and `g` is [0.9, 1.1], up to t = 50. The pulse is then near
+    a soliton, which has g a² = w². In 2D it collapses once g a² / w² passes about 1.35, so take
+    `a` in [0.6, 0.8], up to t = 3. Balance by `"fourier"`.
 
     Args:
         points: Grid points along each axis; by default 2,048 in 1D and 128 in 2D.
