@@ -6,13 +6,14 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, PyTree
+from jaxtyping import Array, Float, PyTree
 
 from . import inputs
 from .chunks import map_chunks
 from .evaluators import lift_rows
 from .frames import Fields
 from .full import FullMethod, first_failure, full_chunk_size, solve_chunk
+from .inputs import Numbers
 from .problem import Problem, System
 from .schedule import Schedule
 from .solution import Solution
@@ -26,7 +27,7 @@ _MOST_HALVINGS = 10
 def reduced_error(
     problem: Problem,
     params: PyTree,
-    ts: ArrayLike,
+    ts: Numbers,
     *,
     rank: int,
     dt: float,
@@ -105,7 +106,7 @@ def estimate_error(
         estimate = jnp.sqrt(jnp.sum(shares * squares))
         if abs(estimate - previous) <= estimate / 10 + round_off:
             return estimate
-        previous = estimate
+        previous = float(estimate)
     raise RuntimeError(
         f"The full model did not settle, even with steps {2**_MOST_HALVINGS} times shorter than "
         "the solution's. `balance` the problem, or solve with a smaller `dt`."

@@ -47,8 +47,8 @@ def balance(
             f'`by="modes"` takes up to {MOST_DENSE} points, but the state has '
             f'{system.layout.size}. Use "fourier" on a periodic grid, or else "scale".'
         )
-    suitable = {DensePoisson: "modes", FourierPoisson: "fourier"}.get(type(problem.frame), by)
-    if by != suitable:
+    only: dict[type, str] = {DensePoisson: "modes", FourierPoisson: "fourier"}
+    if by != (suitable := only.get(type(problem.frame), by)):
         raise ValueError(
             f'This Poisson structure is balanced with `by="{suitable}"`: "modes" goes with a '
             'matrix, and "fourier" with a multiplier.'
@@ -105,7 +105,7 @@ def _by_fourier(system: System, blocks: list[Block]) -> Frame:
         frequencies = (-frame.symbol * symbols[0]).ravel()[frame.wavenumbers]
         return dataclasses.replace(frame, frequencies=frequencies)
     root_a, root_b = (jnp.sqrt(_make_positive(symbol)) for symbol in symbols)
-    return Fourier(jnp.sqrt(root_b) / jnp.sqrt(root_a), (root_a * root_b).ravel())
+    return Fourier(jnp.sqrt(root_b) / jnp.sqrt(root_a), frequencies=(root_a * root_b).ravel())
 
 
 def _by_modes(system: System, blocks: list[Block]) -> Frame:
@@ -124,7 +124,7 @@ def _by_modes(system: System, blocks: list[Block]) -> Frame:
     _, omega, modes = jnp.linalg.svd(finite_part(root_a @ root_b))
     omega = jnp.where(omega > 0, omega, jnp.nan)
     root = jnp.sqrt(omega)[:, None]
-    return NormalModes(modes @ root_b / root, modes @ inverse_root_b * root, omega)
+    return NormalModes(modes @ root_b / root, modes @ inverse_root_b * root, frequencies=omega)
 
 
 def _square_roots(matrix: Float[Array, "size size"]) -> tuple[Array, Array]:

@@ -8,7 +8,7 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 from .full import full_model
 from .geometry import complex_svd
 from .geometry.forms import real_columns
-from .inputs import check_times
+from .inputs import Numbers, check_times
 from .methods import FixedBasis
 from .problem import Problem
 from .solution import Solution
@@ -19,7 +19,7 @@ __all__ = ["full_model", "global_basis", "global_model"]
 
 
 def global_basis(
-    problem: Problem, params: PyTree, ts: ArrayLike, *, rank: int, dt: float, **options: Any
+    problem: Problem, params: PyTree, ts: Numbers, *, rank: int, dt: float, **options: Any
 ) -> Float[Array, "2*pairs 2*rank"]:
     """The complex-SVD basis of full-order snapshots (Peng and Mohseni, 2016).
 
@@ -40,7 +40,7 @@ def global_basis(
 def global_model(
     problem: Problem,
     params: PyTree,
-    ts: ArrayLike,
+    ts: Numbers,
     *,
     basis: Float[ArrayLike, "2*pairs 2*rank"],
     dt: float,

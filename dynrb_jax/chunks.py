@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, PyTree
 
-_CPU_BYTES = 2**18
+_CPU_BYTES = 2**20
 _DEVICE_SHARE = 64
 
 

@@ -6,7 +6,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from . import sharding
 from .ensemble import Ensemble, Factors, Measure, normal_part
-from .evaluators import lift_rows
+from .evaluators import lift_rows, project_rows
 from .geometry.linalg import dot, join, noise, total
 from .problem import System
 
@@ -28,7 +28,7 @@ def missed_fraction(ensemble: Ensemble, factors: Factors, count: int) -> Float[A
     seed = 0 if measure.axis is None else jax.lax.axis_index(measure.axis)
     random = join(noise((2 * probes, z.shape[1]), measure.weights.dtype, seed + 1))
     random /= jnp.sqrt(jnp.where(weighted, measure.weights, jnp.inf))
-    g, xv = ensemble.at(w).products(z, measure.factor(jnp.concatenate([z, random])).v)
+    g, xv, _ = ensemble.products(w, z, measure.factor(jnp.concatenate([z, random])).v)
     outside = (jnp.abs(normal_part(xv, w)) ** 2).sum(axis=1)
     free = total(weighted.sum(), measure.axis) - rank
     missed = outside[rank:].sum() * jnp.maximum(free / probes, 1).astype(outside.dtype)
@@ -57,7 +57,7 @@ def ran_away(
         theta = jax.tree.map(lambda x: x[sample], params)
         energy, gradient = jax.vmap(jax.value_and_grad(system.energy), (0, None))(fields, theta)
         # work[i, j] = Σ |∇H(uᵢ)| |uⱼ|, where u₀ is the start and u₁ the present.
-        work = sum(dot(jnp.abs(g), jnp.abs(u).T) for g, u in zip(gradient, fields, strict=True))
+        work = project_rows(*jax.tree.map(jnp.abs, (gradient, fields)))
         drift = jnp.abs(energy[1] - energy[0])
         round_off = 1e3 * jnp.finfo(drift.dtype).eps * jnp.abs(energy[0])
         return ~(drift <= jnp.maximum(10 * work[0].sum(), work[1, 1] / 100) + round_off)

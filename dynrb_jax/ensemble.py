@@ -4,20 +4,24 @@ Sample s is Σⱼ Z[j, s] W[j], so the ensemble is ZᵀW, with the modes W and t
 stored as rows. Its velocity X has N × P entries, and is never formed.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
-from .evaluators import Evaluator, Gradients, PolynomialGradients
+from .evaluators import Evaluator
 from .frames import Frame, Modes
 from .geometry.derivatives import orthonormalize
 from .geometry.linalg import gram, join, mix, pseudo_inverse, split, total
 
 Amplitudes = Complex[Array, "rank samples"]
 Square = Complex[Array, "rank rank"]
-# Maps monomials to the velocity of split amplitudes; None unless the evaluator is polynomial.
+Reduced = Callable[[Amplitudes], Amplitudes]
+# Maps monomials to the velocity of split amplitudes, which is all that a new sample needs to
+# compute its own G. None unless the evaluator is polynomial.
 Tensor = Float[Array, "2*rank m"] | None
 
 
@@ -53,7 +57,8 @@ class Measure(eqx.Module):
         root = jnp.sqrt(jnp.where(self.weights > 0, self.weights, 1)) * (self.weights > 0)
         r, q = orthonormalize(z * root, root, self.axis)
         r_inverse = pseudo_inverse(r)
-        v = jnp.where(steers, q / jnp.where(steers, root, 1), mix(r_inverse, z))
+        v = q * (1 / jnp.where(steers, root, 1))
+        v = jax.lax.cond(steers.all(), lambda: v, lambda: jnp.where(steers, v, mix(r_inverse, z)))
         return Factored(r, v, r_inverse)
 
 
@@ -64,38 +69,28 @@ class Ensemble(eqx.Module):
     casimirs: Float[Array, "casimirs samples"]
     degree: int | None = eqx.field(static=True)
 
-    def at(self, modes: Modes) -> "Field":
-        return Field(self, self.evaluator.at(self.frame.directions(modes)), len(modes))
-
-
-class Field(eqx.Module):
-    """The velocity X of the ensemble, for given modes W and any amplitudes."""
-
-    ensemble: Ensemble
-    gradients: Gradients
-    rank: int = eqx.field(static=True)
-
-    def reduced(self, z: Amplitudes) -> Amplitudes:
-        """G: X projected on the modes."""
-        projected, _ = self.gradients.products(coordinates(z, self.ensemble.casimirs), None)
-        return turn(projected, self.rank)
-
-    def products(self, z: Amplitudes, v: Amplitudes) -> tuple[Amplitudes, Modes]:
-        """G, and X projected on the rows of `v`."""
-        frame, measure = self.ensemble.frame, self.ensemble.measure
-        projected, combined = self.gradients.products(
-            coordinates(z, self.ensemble.casimirs), split(v.conj() * measure.weights)
+    def products(self, w: Modes, z: Amplitudes, v: Amplitudes) -> tuple[Amplitudes, Modes, Tensor]:
+        """G, which is X projected on the modes; X projected on the rows of `v`; and G's tensor."""
+        projected, combined, tensor = self.evaluator.products(
+            self.frame.directions(w),
+            coordinates(z, self.casimirs),
+            split(v.conj() * self.measure.weights),
         )
-        assert combined is not None
-        combined = tuple(join(total(field, measure.axis)) for field in combined)
-        return turn(projected, self.rank), frame.force(combined)
+        combined = tuple(join(total(field, self.measure.axis)) for field in combined)
+        return turn(projected, len(w)), self.frame.force(combined), _turn_tensor(tensor, len(w))
 
-    @property
-    def tensor(self) -> Tensor:
-        """All that a new sample needs to compute its own G."""
-        if not isinstance(self.gradients, PolynomialGradients):
-            return None
-        return split(turn(self.gradients.reduced, self.rank))
+    def restrict(self, w: Modes) -> tuple[Reduced, Tensor]:
+        """G as a function of the amplitudes, for these modes; and its tensor."""
+        project, tensor = self.evaluator.restrict(self.frame.directions(w))
+
+        def reduced(z: Amplitudes) -> Amplitudes:
+            return turn(project(coordinates(z, self.casimirs)), len(w))
+
+        return reduced, _turn_tensor(tensor, len(w))
+
+
+def _turn_tensor(tensor: Array | None, rank: int) -> Tensor:
+    return None if tensor is None else split(turn(tensor, rank))
 
 
 def coordinates(

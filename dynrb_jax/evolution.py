@@ -124,10 +124,8 @@ def evolve(
         factors, ending = conclude(factors, verdicts)
         return factors, (ranks, ending, jax.tree.map(lambda x: x[-1], convergence), tape, axes)
 
-    inputs = (along(0), Factors(EVERYWHERE, along(1)), along(1), along(0))
-    run = sharding.on_each_device(
-        on_device, mesh, inputs, (Factors(EVERYWHERE, along(2)), EVERYWHERE)
-    )
+    inputs = (along(0), sharding.factor_layout(1), along(1), along(0))
+    run = sharding.on_each_device(on_device, mesh, inputs, (sharding.factor_layout(2), EVERYWHERE))
     factors, (ranks, ending, convergence, tape, axes) = run(
         pad_samples(params, len(state.stored_weights)),
         factors_of(state),

@@ -6,7 +6,7 @@ from typing import Literal, get_args
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, PyTree
+from jaxtyping import Array, PyTree
 
 from . import inputs
 from .chunks import chunk_size, map_chunks
@@ -14,6 +14,7 @@ from .evaluators import lift_rows, project_rows
 from .evolution import conclude, judge_step
 from .frames import Fields, Frame, Modes
 from .geometry.derivatives import Convergence, no_iteration
+from .inputs import Numbers
 from .methods.gauss import gauss_step
 from .problem import Problem, System
 from .schedule import Schedule, march
@@ -29,7 +30,7 @@ _MIDPOINT_RTOL = 1e-12
 def full_model(
     problem: Problem,
     params: PyTree,
-    ts: ArrayLike,
+    ts: Numbers,
     *,
     dt: float,
     method: FullMethod = "rk4",
@@ -63,7 +64,7 @@ def full_model(
 
 def full_chunk_size(system: System) -> int:
     # A step holds several copies of the state, and no matrix product needs a wide chunk.
-    return chunk_size(2 * system.sample_bytes, fewest=1)
+    return chunk_size(8 * system.sample_bytes, fewest=1)
 
 
 @eqx.filter_jit

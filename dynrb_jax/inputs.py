@@ -6,6 +6,7 @@ Values that may be traced, such as weights and initial data, get a `Verdict` in 
 import math
 import numbers
 import typing
+from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
@@ -22,6 +23,8 @@ from .methods import Method, ProjectedRK
 from .problem import Layout, Problem, System
 from .schedule import Schedule
 from .state import State
+
+Numbers = ArrayLike | Sequence[float]
 
 MOST_STEPS = 10**8
 
@@ -56,11 +59,11 @@ def check_params(params: PyTree) -> PyTree:
         )
     if not any(lengths.values()):
         raise ValueError("`params` is empty. It must hold an array with at least one sample.")
-    return tree.unflatten(arrays.values())
+    return jax.tree.unflatten(tree, arrays.values())
 
 
 def check_params_like(params: PyTree, fitted: PyTree) -> PyTree:
-    """New samples for a surrogate, in the structure and the types of those that it was fitted on."""
+    """New samples for a surrogate, in the structure and the types of the fitted ones."""
     params = check_params(params)
     given, wanted = (jax.tree.map(lambda x: str(x.shape[1:]), tree) for tree in (params, fitted))
     if jax.tree.flatten(given) != jax.tree.flatten(wanted):
@@ -202,7 +205,7 @@ def check_state(state: State, system: System, params: PyTree, moving: bool = Fal
         check_rank(len(state.modes), system.pairs, state.count)
 
 
-def check_weights(weights: ArrayLike | None, count: int) -> Float[Array, " samples"] | None:
+def check_weights(weights: Numbers | None, count: int) -> Float[Array, " samples"] | None:
     if weights is None:
         return None
     array = _as_array(weights, "weights")
@@ -214,7 +217,7 @@ def check_weights(weights: ArrayLike | None, count: int) -> Float[Array, " sampl
     return array
 
 
-def check_times(ts: ArrayLike, dt: ArrayLike, name: str = "dt") -> Schedule:
+def check_times(ts: Numbers, dt: ArrayLike, name: str = "dt") -> Schedule:
     """Cut each gap of `ts` into the fewest equal steps no longer than `dt`."""
     longest, given = check_positive(dt, name), _concrete(ts, "ts")
     if given.ndim != 1 or given.size == 0:

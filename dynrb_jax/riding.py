@@ -66,7 +66,9 @@ class Replay(Carrier):
 
             (saved, verdicts), _ = march(advance, (z, all_clear()), self.schedule, tape=self.tape)
             tick(index.max() + 1, count)
-            each = jax.tree.map(lambda x: jnp.broadcast_to(x[:, None], (len(x), len(index))), verdicts)
+            each = jax.tree.map(
+                lambda x: jnp.broadcast_to(x[:, None], (len(x), len(index))), verdicts
+            )
             return (saved, each), None
 
         constants = jnp.concatenate([start.casimirs, self.monomials.parameters(params)])

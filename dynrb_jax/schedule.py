@@ -48,7 +48,8 @@ class Schedule(eqx.Module):
         done = length * (np.arange(len(gap)) - (np.cumsum(blocks) - blocks)[gap])
         dts = (gaps / steps)[gap]
         arrays = (ts, slots, starts[gap] + done * dts, dts, np.minimum(length, steps[gap] - done))
-        return cls(*jax.device_put((*arrays, gap + 1, np.abs(dts).max(initial=0))), length)
+        on_device = jax.device_put([*arrays, gap + 1, np.abs(dts).max(initial=0)])
+        return cls(*on_device, length=length)  # type: ignore[misc]
 
     @classmethod
     def single(cls, t: Float[Array, ""], dt: Float[Array, ""]) -> "Schedule":

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Bool, PyTree
 
+from .ensemble import Factors
 from .status import Status, Verdict, flag
 
 AXIS = "samples"
@@ -17,6 +18,12 @@ EVERYWHERE = PartitionSpec()
 def along(axis: int) -> PartitionSpec:
     """The layout of an array whose samples run along this axis."""
     return PartitionSpec(*[None] * axis, AXIS)
+
+
+def factor_layout(axis: int) -> Any:
+    """The layout of `Factors` whose amplitudes have their samples along this axis."""
+    layouts: list[Any] = [EVERYWHERE, along(axis)]
+    return Factors(*layouts)
 
 
 def sample_mesh(mesh: Mesh | None) -> Mesh | None:

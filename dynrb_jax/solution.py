@@ -135,7 +135,7 @@ def _energies(solution: Solution) -> Float[Array, "times samples"]:
     system = System(solution.problem, solution.states.layout)
 
     def at_time(index: Array) -> Array:
-        state = solution.state(index)
+        state = at_index(solution.states, index)
         basis = solution._directions(state)
 
         def on_chunk(chunk: tuple, _: Array) -> tuple:

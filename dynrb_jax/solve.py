@@ -4,12 +4,13 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax.sharding import Mesh
-from jaxtyping import ArrayLike, PyTree
+from jaxtyping import PyTree
 
 from . import inputs, sharding
 from .chunks import count_samples
 from .evaluators import EvaluatorName
 from .evolution import Run, Settings, evolve
+from .inputs import Numbers
 from .methods import Method
 from .problem import Problem, System
 from .schedule import Schedule
@@ -22,13 +23,13 @@ from .status import Verdict, announce, announce_if_known
 def solve(
     problem: Problem,
     params: PyTree,
-    ts: ArrayLike,
+    ts: Numbers,
     *,
     rank: int,
     dt: float,
     method: Method | None = None,
     evaluator: EvaluatorName | None = None,
-    weights: ArrayLike | None = None,
+    weights: Numbers | None = None,
     tol: float | None = None,
     start: State | None = None,
     mesh: Mesh | None = None,
@@ -76,12 +77,12 @@ class Job(NamedTuple):
 def prepare(
     problem: Problem,
     params: PyTree,
-    ts: ArrayLike,
+    ts: Numbers,
     rank: int,
     dt: float,
     method: Method | None,
     evaluator: EvaluatorName | None,
-    weights: ArrayLike | None,
+    weights: Numbers | None,
     tol: float | None,
     start: State | None,
     mesh: Mesh | None,

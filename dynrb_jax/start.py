@@ -112,7 +112,7 @@ def begin(
         verdict = sharding.flag_first_sample(~first.finite, Status.NOT_FINITE, axis)
         return factors, first.casimirs, verdict
 
-    outputs = (Factors(EVERYWHERE, along(1)), along(1), EVERYWHERE)
+    outputs = (sharding.factor_layout(1), along(1), EVERYWHERE)
     run = sharding.on_each_device(on_device, mesh, (along(0), along(0)), outputs)
     factors, casimirs, verdict = run(pad_samples(params, len(weights)), weights)
     state = new_state(system, t, factors, casimirs, weights, count)

@@ -14,6 +14,7 @@ from .diagnostics import missed_fraction
 from .ensemble import Measure
 from .evaluators import EvaluatorName, lift_rows
 from .evolution import Settings, build_ensemble, evolve
+from .inputs import Numbers
 from .methods import Method
 from .problem import Problem, System
 from .schedule import Schedule
@@ -44,7 +45,7 @@ def init(
     params: PyTree,
     *,
     rank: int | None = None,
-    weights: ArrayLike | None = None,
+    weights: Numbers | None = None,
     t: ArrayLike = 0,
     basis: Float[ArrayLike, "2*pairs 2*rank"] | None = None,
 ) -> State:

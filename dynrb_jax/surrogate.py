@@ -7,14 +7,14 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.sharding import Mesh
-from jaxtyping import Array, ArrayLike, Float, PyTree
+from jaxtyping import Array, Float, PyTree
 
 from . import inputs, sharding, storage
 from .chunks import count_samples, pad_samples
 from .coverage import Coverage, find_coverage
-from .ensemble import Factors
 from .evaluators import EvaluatorName, Monomials, find_monomials
 from .evolution import evolve
+from .inputs import Numbers
 from .methods import Method
 from .problem import Problem, System
 from .riding import Carrier, Replay, Rerun
@@ -49,7 +49,7 @@ class Surrogate(eqx.Module):
         self,
         params: PyTree,
         *,
-        weights: ArrayLike | None = None,
+        weights: Numbers | None = None,
         mesh: Mesh | None = None,
         progress: bool = False,
         throw: bool = True,
@@ -103,13 +103,13 @@ class Surrogate(eqx.Module):
 def fit(
     problem: Problem,
     params: PyTree,
-    ts: ArrayLike,
+    ts: Numbers,
     *,
     rank: int,
     dt: float,
     method: Method | None = None,
     evaluator: EvaluatorName | None = None,
-    weights: ArrayLike | None = None,
+    weights: Numbers | None = None,
     tol: float | None = None,
     mesh: Mesh | None = None,
     progress: bool = False,
@@ -178,7 +178,7 @@ def _predict(
         )
         return ride.factors, start.casimirs, (error, unfitted), (ride.ranks, verdict)
 
-    outputs = (Factors(EVERYWHERE, along(2)), along(1), along(0), EVERYWHERE)
+    outputs = (sharding.factor_layout(2), along(1), along(0), EVERYWHERE)
     run = sharding.on_each_device(on_device, mesh, (along(0),), outputs)
     factors, casimirs, (error, unfitted), (ranks, verdict) = run(pad_samples(params, len(weights)))
     states = dataclasses.replace(

@@ -1,19 +1,15 @@
 """Exact ways to take the two thin products of the ensemble's gradients."""
 
-from .base import Evaluator, Gradients
+from .base import Evaluator
 from .choice import EvaluatorName, choose_evaluator, find_monomials
 from .degree import leaves_that_enter
 from .lifted import combine_rows, lift_rows, project_rows
 from .monomials import Monomials
-from .polynomial import Polynomial, PolynomialGradients
 
 __all__ = [
     "Evaluator",
     "EvaluatorName",
-    "Gradients",
     "Monomials",
-    "Polynomial",
-    "PolynomialGradients",
     "choose_evaluator",
     "combine_rows",
     "find_monomials",

@@ -1,6 +1,8 @@
 """The two thin products through which every method sees the field."""
 
 import abc
+from collections.abc import Callable
+from typing import NamedTuple
 
 import equinox as eqx
 from jaxtyping import Array, Float
@@ -9,24 +11,26 @@ from ..frames import Fields
 
 # A column a sample: Re z, Im z and the Casimirs.
 Coordinates = Float[Array, "directions samples"]
+# Maps monomials of the coordinates to the projected gradient; None if H is not known to have any.
+Tensor = Float[Array, "directions monomials"] | None
 
 
-class Gradients(eqx.Module):
-    """The matrix Y of the samples' gradients ∇H(Uᵀx), for one real basis U with a row a direction.
-
-    Y has N × P entries and is never formed.
-    """
-
-    @abc.abstractmethod
-    def products(
-        self, x: Coordinates, v: Float[Array, "k samples"] | None
-    ) -> tuple[Coordinates, Fields | None]:
-        """Y projected on the basis and, if `v` is given, Y's samples combined by each row of it."""
+class Products(NamedTuple):
+    projected: Coordinates
+    combined: Fields
+    tensor: Tensor
 
 
 class Evaluator(eqx.Module):
-    """A way to take the two products, for the samples on this device."""
+    """Products of Y, the gradients ∇H(Uᵀx) of the samples on this device.
+
+    The real basis U has a row for each direction. Y has N × P entries, and is never formed.
+    """
 
     @abc.abstractmethod
-    def at(self, basis: Fields) -> Gradients:
-        """Do the work that depends on the basis alone."""
+    def products(self, basis: Fields, x: Coordinates, v: Float[Array, "k samples"]) -> Products:
+        """Y projected on the basis, and Y's samples combined by each row of `v`."""
+
+    @abc.abstractmethod
+    def restrict(self, basis: Fields) -> tuple[Callable[[Coordinates], Coordinates], Tensor]:
+        """The first product as a function of x, for implicit stages that keep one basis."""

@@ -14,7 +14,9 @@ from .polynomial import Polynomial
 
 EvaluatorName = Literal["auto", "lifted", "polynomial"]
 
-MOST_TENSOR_BYTES = 2**31
+# Past these, the tables of the expansion grow large, and polarisation loses digits.
+MOST_MONOMIALS = 50_000
+MOST_DEGREE = 8
 # Measured on a CPU, in multiply-adds of a matrix product: one entry of a gradient, one monomial.
 _GRADIENT_COST = 25
 _MONOMIAL_COST = 20
@@ -29,9 +31,13 @@ def find_monomials(
         return None
     if terms is not None:
         monomials = Monomials.of_gradient(terms, directions, params)
-        if monomials.count * system.sample_bytes <= MOST_TENSOR_BYTES:
+        degree = max(powers[0] for powers in terms)
+        if monomials.count <= MOST_MONOMIALS and degree <= MOST_DEGREE:
             return monomials
-        cause = f"its {monomials.count} monomials would pass {MOST_TENSOR_BYTES >> 30} GiB"
+        cause = (
+            f"H has degree {degree} and {monomials.count} monomials at this rank, and the limits "
+            f"are {MOST_DEGREE} and {MOST_MONOMIALS}"
+        )
     elif system.problem.degree is None:
         cause = "the problem declares no `degree`"
     else:
@@ -51,8 +57,8 @@ def choose_evaluator(
     samples, entries = count_samples(params), system.entries
     lifted = samples * entries * (3 * directions + _GRADIENT_COST)
     polynomial = monomials.count * (
-        moving * entries * (2 * directions + 2 * _GRADIENT_COST)
-        + samples * (2 * directions + _MONOMIAL_COST)
+        moving * entries * (3 * directions + _GRADIENT_COST)
+        + samples * (2 * (directions + _MONOMIAL_COST))
     )
     if name == "polynomial" or polynomial < lifted:
         return Polynomial(system, params, monomials)

@@ -19,7 +19,10 @@ Terms = frozenset[Powers]
 _UNKNOWN = 99
 
 _LINEAR = frozenset(
-    ["add", "add_any", "broadcast_in_dim", "complex", "concatenate", "conj", "copy", "copy_p", "cumsum", "fft", "imag", "neg", "pad", "real", "reduce_sum", "reshape", "rev", "sharding_constraint", "slice", "split", "squeeze", "stack", "sub", "tile", "transpose", "unstack"]
+    {"add", "add_any", "sub", "neg", "reduce_sum", "cumsum", "fft"}
+    | {"complex", "conj", "real", "imag", "copy", "sharding_constraint"}
+    | {"broadcast_in_dim", "reshape", "squeeze", "transpose", "rev", "tile"}
+    | {"concatenate", "stack", "unstack", "split", "slice", "pad"}
 )
 _PRODUCTS = frozenset({"mul", "dot_general", "conv_general_dilated"})
 _CALLS = frozenset({"jit", "pjit", "closed_call", "core_call", "checkpoint", "remat2"})

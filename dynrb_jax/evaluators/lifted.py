@@ -1,40 +1,48 @@
 """The evaluator for any H: lift a chunk of samples, differentiate, project. Cost N·P."""
 
+from collections.abc import Callable
+
 import jax
 from jaxtyping import Array, Float, PyTree
 
 from ..chunks import chunk_size, map_chunks
 from ..frames import Fields
-from ..geometry.linalg import dot
+from ..geometry.linalg import dot, inner
 from ..problem import System
-from .base import Coordinates, Evaluator, Gradients
+from .base import Coordinates, Evaluator, Products
 
 
 class Lifted(Evaluator):
     system: System
     params: PyTree
 
-    def at(self, basis: Fields) -> Gradients:
-        return LiftedGradients(self.system, self.params, basis)
+    def products(self, basis: Fields, x: Coordinates, v: Float[Array, "k samples"]) -> Products:
+        return Products(*sweep(self.system.gradient, self.params, basis, x, v), None)
+
+    def restrict(self, basis: Fields) -> tuple[Callable[[Coordinates], Coordinates], None]:
+        return lambda x: sweep(self.system.gradient, self.params, basis, x, None)[0], None
 
 
-class LiftedGradients(Gradients):
-    system: System
-    params: PyTree
-    basis: Fields
+def sweep(
+    gradient: Callable[[Fields, PyTree], Fields],
+    params: PyTree,
+    basis: Fields,
+    x: Coordinates,
+    v: Float[Array, "k samples"] | None,
+) -> tuple[Coordinates, Fields]:
+    """Both products of `gradient` at the points x; the second is empty if there is no `v`."""
 
-    def products(
-        self, x: Coordinates, v: Float[Array, "k samples"] | None
-    ) -> tuple[Coordinates, Fields | None]:
-        def on_chunk(chunk: tuple, genuine: Array) -> tuple:
-            x, v, params = chunk
-            gradients = jax.vmap(self.system.gradient)(lift_rows(x, self.basis), params)
-            combined = None if v is None else combine_rows(v, genuine, gradients)
-            return project_rows(gradients, self.basis), combined
+    def on_chunk(chunk: tuple, genuine: Array) -> tuple:
+        x, v, params = chunk
+        gradients = jax.vmap(gradient)(lift_rows(x, basis), params)
+        return project_rows(gradients, basis), () if v is None else combine_rows(
+            v, genuine, gradients
+        )
 
-        samples = (x.T, None if v is None else v.T, self.params)
-        projected, combined = map_chunks(on_chunk, samples, chunk_size(self.system.sample_bytes))
-        return projected.T, combined
+    samples = (x.T, None if v is None else v.T, params)
+    size = chunk_size(sum(field.shape[1] for field in basis) * x.dtype.itemsize)
+    projected, combined = map_chunks(on_chunk, samples, size)
+    return projected.T, combined
 
 
 def lift_rows(coordinates: Float[Array, "*rows k"], basis: Fields) -> Fields:
@@ -50,5 +58,5 @@ def combine_rows(v: Float[Array, "chunk k"], genuine: Array, fields: Fields) -> 
 
 def project_rows(fields: Fields, basis: Fields) -> Float[Array, "rows k"]:
     """The inner product of each row of `fields` with each row of `basis`."""
-    first, *rest = (dot(field, rows.T) for field, rows in zip(fields, basis, strict=True))
+    first, *rest = (inner(field, rows) for field, rows in zip(fields, basis, strict=True))
     return sum(rest, first)

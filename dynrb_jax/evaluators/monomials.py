@@ -3,12 +3,13 @@
 import dataclasses
 import functools
 import itertools
-import math, os
+import math
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Float, Int, PyTree
 
 from ..chunks import chunk_size
 from .degree import Powers
@@ -43,7 +44,7 @@ class Monomials:
         )
 
     def chunk_size(self, dtype: np.dtype) -> int:
-        return chunk_size(self.count * dtype.itemsize, fewest=int(os.environ.get("PC", 512)))
+        return chunk_size(self.count * dtype.itemsize, fewest=512)
 
     def factors(self, block: Powers) -> np.ndarray:
         """For each monomial of the block, the indices of its factors among all the variables."""
@@ -80,7 +81,34 @@ def _factors(sizes: tuple[int, ...], block: Powers) -> np.ndarray:
     return np.array(rows, np.int32).reshape(len(rows), sum(block))
 
 
-def taylor_weights(factors: np.ndarray) -> np.ndarray:
-    """1/α! for each monomial x^α, from its sorted factors."""
+class Polarization(NamedTuple):
+    """The coefficient of each monomial of a block, as a weighted sum of derivatives at zero.
+
+    Derivative j is taken along the combination `points[j]` of the directions, as often as the
+    block's degree, and once by each of `parameters[j]`.
+    """
+
+    points: Int[np.ndarray, "derivatives directions"]
+    parameters: Int[np.ndarray, "derivatives k"]
+    terms: Int[np.ndarray, "monomials terms"]
+    weights: Float[np.ndarray, "monomials terms"]
+
+
+@functools.lru_cache(maxsize=64)
+def polarize(sizes: tuple[int, ...], block: Powers) -> Polarization:
+    """For f homogeneous of degree d, Dᵈf[u₁, …, u_d] = Σ_S (−1)^(d − |S|) f(Σ_S uᵢ)."""
+    factors, degree, directions = _factors(sizes, block), block[0], sizes[0]
+    subsets = np.array(list(itertools.product((1, 0), repeat=degree))[: max(1, 2**degree - 1)], int)
+    points = subsets @ np.eye(directions, dtype=int)[factors[:, :degree]]
+    # f(cu) = cᵈ f(u), so multiples of one point need only one evaluation.
+    multiple = np.maximum(np.gcd.reduce(points, axis=2), 1)
+    parameters = np.repeat(factors[:, None, degree:] - directions, len(subsets), axis=1)
+    keys = np.concatenate([points // multiple[..., None], parameters], axis=2)
+    keys, terms = np.unique(keys.reshape(multiple.size, -1), axis=0, return_inverse=True)
+    # The Taylor coefficient of x^α is the derivative over α!, and f is the derivative over d!.
     repeats = np.tril(factors[:, :, None] == factors[:, None, :]).sum(axis=2)
-    return 1 / repeats.prod(axis=1, dtype=float)
+    weights = (-1.0) ** (degree - subsets.sum(axis=1)) * multiple.astype(float) ** degree
+    weights /= math.factorial(degree) * repeats.prod(axis=1, dtype=float)[:, None]
+    return Polarization(
+        keys[:, :directions], keys[:, directions:], terms.reshape(multiple.shape), weights
+    )

@@ -1,25 +1,26 @@
 """The evaluator for polynomial H: the paper's tensorial reduction, by autodiff. Cost N + P.
 
-∇H(Uᵀx, θ) = Tᵀ m(x, θ), where m lists the monomials. The rows of T are the Taylor coefficients
-at zero, which nested forward derivatives along the basis give exactly.
+∇H(Uᵀx, θ) = Tᵀ m(x, θ), where m lists the monomials. Nested forward derivatives at zero pick out
+the part of ∇H that has one degree, and its values at a few sums of basis vectors give the rows
+of T, by polarisation. Both products are linear in those values, so T itself is never stored.
 """
 
+import functools
 from collections.abc import Callable
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Float, Int, PyTree
 
 from ..chunks import map_chunks
 from ..frames import Fields
 from ..geometry.linalg import dot
 from ..problem import System
-from .base import Coordinates, Evaluator, Gradients
-from .degree import Powers
-from .lifted import lift_rows, project_rows
-from .monomials import Monomials, taylor_weights
+from .base import Coordinates, Evaluator, Products
+from .lifted import sweep
+from .monomials import Monomials, polarize
 
 
 class Polynomial(Evaluator):
@@ -27,40 +28,70 @@ class Polynomial(Evaluator):
     params: PyTree
     monomials: Monomials = eqx.field(static=True)
 
-    def at(self, basis: Fields) -> "PolynomialGradients":
-        tensor = [self._coefficients(basis, block) for block in self.monomials.blocks]
-        parameters = self.monomials.parameters(self.params).astype(self.system.layout.dtype)
-        reduced = jnp.concatenate([project_rows(block, basis) for block in tensor]).T
-        return PolynomialGradients(self.monomials, parameters, reduced, tensor)
+    def products(self, basis: Fields, x: Coordinates, v: Float[Array, "k samples"]) -> Products:
+        def add_moments(chunk: tuple, genuine: Array) -> tuple:
+            return None, dot(chunk[1] * genuine, self.monomials(chunk[0]).T)
 
-    def _coefficients(self, basis: Fields, block: Powers) -> Fields:
-        """The rows of T for one block of monomials."""
-        directions, *sizes = self.monomials.sizes
-        dtype = self.system.layout.dtype
+        _, moments = self._map(add_moments, (self._variables(x), v))
+        tensor, combined = self._expand(basis, moments)
+        return Products(self._apply(tensor, x), combined, tensor)
+
+    def restrict(self, basis: Fields) -> tuple[Callable[[Coordinates], Coordinates], Array]:
+        tensor, _ = self._expand(basis, None)
+        return functools.partial(self._apply, tensor), tensor
+
+    def _apply(self, tensor: Array, x: Coordinates) -> Coordinates:
+        return self._map(lambda y, _: (dot(tensor, self.monomials(y)), None), self._variables(x))[0]
+
+    def _variables(self, x: Coordinates) -> Float[Array, "variables samples"]:
+        return jnp.concatenate([x, self.monomials.parameters(self.params).astype(x.dtype)])
+
+    def _map(self, function: Callable, samples: PyTree) -> tuple:
+        size = self.monomials.chunk_size(self.system.layout.dtype)
+        return map_chunks(function, samples, size, axis=-1)
+
+    def _expand(
+        self, basis: Fields, moments: Float[Array, "k monomials"] | None
+    ) -> tuple[Float[Array, "directions monomials"], Fields]:
+        """T projected on the basis, and T's rows combined by each row of `moments`."""
+        dtype, done, tensor, combined = self.system.layout.dtype, 0, [], []
+        for block in self.monomials.blocks:
+            points, parameters, terms, weights = polarize(self.monomials.sizes, block)
+            weights, v = weights.astype(dtype), None
+            if moments is not None:
+                shares = weights[..., None] * moments.T[done : done + len(terms), None]
+                v = jnp.zeros((len(points), len(moments)), dtype).at[terms].add(shares).T
+            part = functools.partial(self._homogeneous_part, block[0])
+            values, sums = sweep(part, parameters, basis, jnp.asarray(points.T, dtype), v)
+            tensor.append((weights[..., None] * values.T[terms]).sum(axis=1))
+            combined.append(sums)
+            done += len(terms)
+        return jnp.concatenate(tensor).T, jax.tree.map(lambda a, *rest: sum(rest, a), *combined)
+
+    def _homogeneous_part(self, degree: int, u: Fields, parameters: Int[Array, " k"]) -> Fields:
+        """At zero, the derivative of ∇H: `degree` times along u, and once by each parameter."""
+        count, dtype = sum(self.monomials.sizes[1:]), self.system.layout.dtype
 
         def gradient(fields: Fields, theta: Array) -> Fields:
             return self.system.gradient(fields, self._sample(theta))
 
-        def derivative(factors: Array, weight: Array) -> Fields:
-            function = gradient
-            for index in factors[: block[0]]:
-                function = _along(function, 0, tuple(field[index] for field in basis))
-            for index in factors[block[0] :]:
-                unit = jax.nn.one_hot(index - directions, sum(sizes), dtype=dtype)
-                function = _along(function, 1, unit)
-            value = function(self.system.zeros(), jnp.zeros(sum(sizes), dtype))
-            return tuple(weight * field for field in value)
-
-        factors = self.monomials.factors(block)
-        return jax.vmap(derivative)(factors, taylor_weights(factors).astype(dtype))
+        function: Callable = gradient
+        for _ in range(degree):
+            function = _along(function, 0, u)
+        for index in parameters:
+            function = _along(function, 1, jax.nn.one_hot(index, count, dtype=dtype))
+        return function(self.system.zeros(), jnp.zeros(count, dtype))
 
     def _sample(self, theta: Float[Array, " parameters"]) -> PyTree:
         """One sample's parameters, with `theta` in the leaves that are variables."""
         leaves, tree = jax.tree.flatten(self.params)
         pieces = jnp.split(theta, np.cumsum(self.monomials.sizes[1:-1], dtype=int))
-        return tree.unflatten(
-            piece.reshape(leaf.shape[1:]).astype(leaf.dtype) if piece.size else leaf[0]
-            for leaf, piece in zip(leaves, pieces, strict=True)
+        return jax.tree.unflatten(
+            tree,
+            [
+                piece.reshape(leaf.shape[1:]).astype(leaf.dtype) if piece.size else leaf[0]
+                for leaf, piece in zip(leaves, pieces, strict=True)
+            ],
         )
 
 
@@ -74,28 +105,3 @@ def _along(function: Callable, argument: int, direction: PyTree) -> Callable:
         return jax.jvp(varied, (args[argument],), (direction,))[1]
 
     return derivative
-
-
-class PolynomialGradients(Gradients):
-    monomials: Monomials = eqx.field(static=True)
-    parameters: Float[Array, "parameters samples"]
-    reduced: Float[Array, "directions m"]
-    # T, in the blocks of the monomials: joining them would copy it.
-    tensor: list[Fields]
-
-    def products(
-        self, x: Coordinates, v: Float[Array, "k samples"] | None
-    ) -> tuple[Coordinates, Fields | None]:
-        def on_chunk(chunk: tuple, genuine: Array) -> tuple:
-            variables, v = chunk
-            values = self.monomials(variables)
-            return dot(self.reduced, values), None if v is None else dot(v * genuine, values.T)
-
-        samples = (jnp.concatenate([x, self.parameters]), v)
-        size = self.monomials.chunk_size(x.dtype)
-        projected, moments = map_chunks(on_chunk, samples, size, axis=-1)
-        if v is None:
-            return projected, None
-        ends = np.cumsum([len(block[0]) for block in self.tensor])
-        parts = map(lift_rows, jnp.split(moments, ends[:-1], axis=1), self.tensor)
-        return projected, jax.tree.map(lambda first, *rest: sum(rest, first), *parts)

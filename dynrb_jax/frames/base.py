@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import Self
+from typing import ClassVar, Self
 
 import equinox as eqx
 import jax
@@ -26,8 +26,8 @@ class Frame(eqx.Module):
     Where `frequencies` holds ω, the linearised flow is close to ċ = −iωc.
     """
 
-    frequencies: eqx.AbstractVar[Float[Array, " pairs"] | None]
-    field_count: eqx.AbstractClassVar[int]
+    frequencies: Float[Array, " pairs"] | None = eqx.field(default=None, kw_only=True)
+    field_count: ClassVar[int]
 
     @abc.abstractmethod
     def synthesize(self, modes: Modes) -> Fields:
@@ -84,7 +84,9 @@ class Frame(eqx.Module):
             return {}
         times = dt * jnp.asarray(sorted(fractions), dt.dtype)
         # As a loop, so that XLA cannot fuse the exponentials into each row that they multiply.
-        phases = jax.lax.map(lambda t: jax.lax.complex(jnp.cos(t * omega), -jnp.sin(t * omega)), times)
+        phases = jax.lax.map(
+            lambda t: jax.lax.complex(jnp.cos(t * omega), -jnp.sin(t * omega)), times
+        )
         return dict(zip(sorted(fractions), phases, strict=True))
 
     def stamp(self, size: int, dtype: DTypeLike) -> Float[Array, " marks"]:

@@ -5,7 +5,6 @@ from collections.abc import Callable
 from typing import ClassVar
 
 import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..geometry.linalg import dot, join, split
@@ -35,7 +34,6 @@ class Scaled(Canonical):
     """q = s q̃ and p = p̃ / s. With s = 1 these are the raw coordinates."""
 
     stretch: Float[Array, ""]
-    frequencies: None = None
 
     def synthesize(self, modes: Modes) -> Fields:
         return self.stretch * modes, -1j * (1 / self.stretch) * modes
@@ -48,7 +46,6 @@ class Fourier(Canonical):
     """q = A q̃ and p = A⁻¹p̃ for a Fourier multiplier A; c is the transform of q̃ + ip̃."""
 
     stretch: Float[Array, "*grid"]
-    frequencies: Float[Array, " pairs"]
 
     def synthesize(self, modes: Modes) -> Fields:
         stretch, grid = self.stretch.ravel(), self.stretch.shape
@@ -88,7 +85,6 @@ class NormalModes(Canonical):
 
     positions: Float[Array, "pairs pairs"]
     momenta: Float[Array, "pairs pairs"]
-    frequencies: Float[Array, " pairs"]
 
     def synthesize(self, modes: Modes) -> Fields:
         rows = split(modes)

@@ -29,7 +29,6 @@ class DensePoisson(Poisson):
 
     waves: Complex[Array, "pairs size"]
     inverse: Float[Array, "size size"]
-    frequencies: Float[Array, " pairs"] | None = None
 
     def synthesize(self, modes: Modes) -> Fields:
         return (dot(modes, self.waves),)
@@ -49,7 +48,6 @@ class FourierPoisson(Poisson):
 
     symbol: Float[Array, "*grid"]
     wavenumbers: Int[Array, " pairs"]
-    frequencies: Float[Array, " pairs"] | None = None
 
     def synthesize(self, modes: Modes) -> Fields:
         lengths = jnp.sqrt(-2 * self.symbol.ravel()[self.wavenumbers])

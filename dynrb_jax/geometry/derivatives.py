@@ -24,8 +24,8 @@ def orthonormalize(
     """Factor `rows` = R Q with orthonormal rows Q, whatever their rank.
 
     Rows of Q that the data leaves free are spread over the columns in proportion to `support`.
-    With `axis`, the columns are sharded, and only the n × n factors travel. The derivative of R
-    is not triangular, so never solve with R as a triangular matrix.
+    With `axis`, the columns are sharded. R is a general square matrix, and so is its derivative:
+    never solve with it as a triangular one.
     """
     return factorize(rows, support, axis)
 

@@ -10,10 +10,25 @@ import jax.numpy as jnp
 from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Complex, Float, Inexact
 
+_BLOCK = 64
+
 
 def dot(a: Inexact[Array, "..."], b: Inexact[Array, "..."]) -> Inexact[Array, "..."]:
     """`a @ b` at full precision: a GPU's default, TF32, would ruin orthogonality."""
     return jnp.matmul(a, b, precision=jax.lax.Precision.HIGHEST)
+
+
+def inner(a: Float[Array, "k m"], b: Float[Array, "n m"]) -> Float[Array, "k n"]:
+    """`a @ bᵀ`, for long rows.
+
+    In float32 it sums in blocks: one running sum over a near-constant row errs by 1e-4.
+    """
+    length = a.shape[1]
+    if a.dtype != jnp.float32 or length <= 2 * _BLOCK:
+        return dot(a, b.T)
+    padding = ((0, 0), (0, -length % _BLOCK))
+    a, b = (jnp.pad(x, padding).reshape(len(x), -(-length // _BLOCK), _BLOCK) for x in (a, b))
+    return dot(a.swapaxes(0, 1), b.transpose(1, 2, 0)).sum(axis=0)
 
 
 def split(rows: Complex[Array, "*batch n m"]) -> Float[Array, "*batch 2*n m"]:
@@ -38,7 +53,7 @@ def mix(matrix: Complex[Array, "n k"], rows: Complex[Array, "k m"]) -> Complex[A
 
 def gram(a: Complex[Array, "k m"], b: Complex[Array, "n m"]) -> Complex[Array, "k n"]:
     """`a @ bᴴ`."""
-    left, right = jnp.split(join(dot(split(a), split(b).T)), 2, axis=-1)
+    left, right = jnp.split(join(inner(split(a), split(b))), 2, axis=-1)
     return left - 1j * right
 
 

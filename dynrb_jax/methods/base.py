@@ -13,13 +13,13 @@ from ..geometry.derivatives import Convergence
 
 # New samples ride in real arithmetic, on split amplitudes.
 Riders = Float[Array, "2*rank samples"]
-# The riders' reduced velocity, given a recorded `Field.tensor`.
+# The riders' reduced velocity, given a recorded tensor.
 Velocity = Callable[[Array, Riders], Riders]
 Step = Float[Array, ""]
 
 
 class Method(eqx.Module):
-    """A time integrator for the factors. It sees the field only through `Ensemble.at`."""
+    """A time integrator for the factors. It sees the field only through `Ensemble`."""
 
     moves_basis: ClassVar[bool] = True
     # Whether the first step after `init` is cut into pieces, for spare modes to find a direction.

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from ..ensemble import Amplitudes, Ensemble, Factors, Field, Square
+from ..ensemble import Amplitudes, Ensemble, Factors, Reduced, Square
 from ..frames import Modes
 from ..geometry.derivatives import Convergence, fixed_point, no_iteration, orthonormalize
 from ..geometry.linalg import dot, mix, real_map
@@ -47,6 +47,7 @@ class EnergyConserving(Method):
             return (factors, carry[1].then(convergence)), record
 
         start = (factors, no_iteration(factors.amplitudes))
+        record: PyTree
         (factors, convergence), record = jax.lax.scan(substep, start, self._substeps(dt))
         return factors, convergence, record
 
@@ -80,22 +81,22 @@ def _strang_step(
         return end
 
     def move_basis(w: Modes, r: Square, v: Amplitudes) -> tuple[Modes, Square]:
-        k = flow(lambda k: ensemble.at(k).products(v, v)[1], mix(r.T, w), dt / 2)
+        k = flow(lambda k: ensemble.products(k, v, v)[1], mix(r.T, w), dt / 2)
         r, w = orthonormalize(k, None, None)
         return w, r.T
 
-    def move_core(field: Field, r: Square, v: Amplitudes) -> Square:
-        return flow(lambda r: measure.gram(field.reduced(mix(r, v)), v), r, -dt / 2)
+    def move_core(reduced: Reduced, r: Square, v: Amplitudes) -> Square:
+        return flow(lambda r: measure.gram(reduced(mix(r, v)), v), r, -dt / 2)
 
     r, v, r_inverse = measure.factor(factors.amplitudes)
     w, r = move_basis(factors.modes, r, v)
-    field = ensemble.at(w)
-    r = move_core(field, r, v)
+    reduced, tensor = ensemble.restrict(w)
+    r = move_core(reduced, r, v)
     before = real_map(dot(r, r_inverse))
 
-    r, v, r_inverse = measure.factor(flow(field.reduced, mix(r, v), dt))
-    w, r = move_basis(w, move_core(field, r, v), v)
-    record = (before, field.tensor, rule, real_map(dot(r, r_inverse)))
+    r, v, r_inverse = measure.factor(flow(reduced, mix(r, v), dt))
+    w, r = move_basis(w, move_core(reduced, r, v), v)
+    record = (before, tensor, rule, real_map(dot(r, r_inverse)))
     return Factors(w, mix(r, v)), functools.reduce(Convergence.then, reports), record
 
 

@@ -4,7 +4,7 @@ from typing import ClassVar
 
 from jaxtyping import PyTree
 
-from ..ensemble import Ensemble, Factors, Field
+from ..ensemble import Ensemble, Factors, Reduced, Tensor
 from ..geometry.derivatives import Convergence
 from .base import Method, Riders, Step, Velocity
 from .gauss import gauss_step
@@ -18,19 +18,20 @@ class FixedBasis(Method):
 
     moves_basis: ClassVar[bool] = False
 
-    def init(self, ensemble: Ensemble, factors: Factors) -> Field:
-        return ensemble.at(factors.modes)
+    def init(self, ensemble: Ensemble, factors: Factors) -> tuple[Reduced, Tensor]:
+        return ensemble.restrict(factors.modes)
 
     def step(
-        self, ensemble: Ensemble, constants: Field, factors: Factors, dt: Step
+        self, ensemble: Ensemble, constants: tuple[Reduced, Tensor], factors: Factors, dt: Step
     ) -> tuple[Factors, Convergence, PyTree]:
+        reduced, tensor = constants
         z, _, convergence = gauss_step(
-            lambda values: [constants.reduced(values[0])],
+            lambda values: [reduced(values[0])],
             factors.amplitudes,
             dt,
             axis=ensemble.measure.axis,
         )
-        return Factors(factors.modes, z), convergence, constants.tensor
+        return Factors(factors.modes, z), convergence, tensor
 
     def ride(
         self, velocity: Velocity, record: PyTree, z: Riders, dt: Step

@@ -1,12 +1,13 @@
 """The paper's method: Gauss on the coefficients, an explicit scheme on the basis."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from ..ensemble import Amplitudes, Ensemble, Factors, Field, normal_part
+from ..ensemble import Amplitudes, Ensemble, Factors, Tensor, normal_part
 from ..frames import Modes
 from ..geometry import BasisScheme, Tangent
 from ..geometry.derivatives import Convergence
@@ -55,41 +56,32 @@ class PartitionedRK(Method):
             offset = scheme.combine([a and a * dt for a in row], slopes)
             return offset, scheme.point(origin, offset).T
 
-        def evaluate(offset: Any, w: Modes, field: Field, z: Amplitudes) -> tuple[Amplitudes, Any]:
-            """The velocity of the amplitudes, and the slope of the basis."""
-            _, v, r_inverse = ensemble.measure.factor(z)
-            g, xv = field.products(z, v)
-            motion = mix(r_inverse.T, normal_part(xv, w))
-            return g, scheme.slope(origin, offset, w.T, motion.T, self.order)
-
-        _, first = evaluate(None, factors.modes, ensemble.at(factors.modes), factors.amplitudes)
-        early_offset, early_modes = move([first])
-        early_field = ensemble.at(early_modes)
-
-        def sweep(values: Array) -> tuple[list[Amplitudes], list, list[Field]]:
-            """Run the explicit stages, given the amplitudes at each."""
-            offset, w, fields = early_offset, early_modes, [early_field]
-            velocities, slopes = [], [first]
+        def sweep(values: Sequence[Amplitudes], slopes: list) -> tuple[list, list, list[Tensor]]:
+            """Go on through the explicit stages, given the amplitudes at each."""
+            velocities, tensors, slopes = [], [], list(slopes)
             for z in values:
-                if velocities:
-                    offset, w = move(slopes)
-                    fields.append(ensemble.at(w))
-                g, slope = evaluate(offset, w, fields[-1], z)
+                offset, w = move(slopes) if slopes else (None, factors.modes)
+                _, v, r_inverse = ensemble.measure.factor(z)
+                g, xv, tensor = ensemble.products(w, z, v)
+                motion = mix(r_inverse.T, normal_part(xv, w))
+                slopes.append(scheme.slope(origin, offset, w.T, motion.T, self.order))
                 velocities.append(g)
-                slopes.append(slope)
-            return velocities, slopes, fields
+                tensors.append(tensor)
+            return velocities, slopes, tensors
 
-        # The iteration needs no slope from the last stage; the compiler drops that work.
+        _, first, _ = sweep([factors.amplitudes], [])
+        if self.order == 2:
+            # The one implicit stage has a basis that is already known.
+            reduced, _ = ensemble.restrict(move(first)[1])
+
+        def velocities(values: Array) -> list[Amplitudes]:
+            return [reduced(values[0])] if self.order == 2 else sweep(list(values), first)[0]
+
         z, values, convergence = gauss_step(
-            lambda values: sweep(values)[0],
-            factors.amplitudes,
-            dt,
-            stages=self.order - 1,
-            axis=ensemble.measure.axis,
+            velocities, factors.amplitudes, dt, stages=self.order - 1, axis=ensemble.measure.axis
         )
-        _, slopes, fields = sweep(values)
-        modes = _polish(move(slopes)[1])
-        return Factors(modes, z), convergence, [field.tensor for field in fields]
+        _, slopes, tensors = sweep(list(values), first)
+        return Factors(_polish(move(slopes)[1]), z), convergence, tensors
 
     def ride(
         self, velocity: Velocity, record: PyTree, z: Riders, dt: Step

@@ -91,8 +91,7 @@ class _Slope(NamedTuple):
 def _projected_field(ensemble: Ensemble, stage: Factors, factored: Factored) -> _Slope:
     """Project F = X + iωC on the tangent space: (G − core·V)ᵀ W + Vᵀ (F V), where G = F W."""
     (w, z), (r, v, r_inverse) = stage, factored
-    field = ensemble.at(w)
-    g, fv = field.products(z, v)
+    g, fv, tensor = ensemble.products(w, z, v)
     rotation = jnp.zeros_like(r)
     if (omega := ensemble.frame.frequencies) is not None:
         turned = 1j * omega * w
@@ -104,7 +103,7 @@ def _projected_field(ensemble: Ensemble, stage: Factors, factored: Factored) -> 
         modes=jnp.concatenate([w, fv]),
         amplitudes=jnp.concatenate([g - mix(core, v), v]),
         lookup=jnp.block([[identity, rotation - dot(core, r_inverse)], [0 * identity, r_inverse]]),
-        tensor=field.tensor,
+        tensor=tensor,
     )
 
 
