@@ -1,0 +1,74 @@
+"""Numbers and arrays, in whatever form they are given."""
+
+import math
+import numbers
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike
+
+Numbers = ArrayLike | Sequence[float]
+
+
+def is_number(x: object) -> bool:
+    return isinstance(x, numbers.Number) or getattr(x, "shape", None) == ()
+
+
+def as_array(value: Any, name: str) -> Array:
+    """Integers become floats. Booleans and typed random keys stay what they are."""
+    try:
+        if not any(isinstance(x, jax.Array) for x in jax.tree.leaves(value)):
+            if np.ma.is_masked(value):
+                raise ValueError("some of its entries are masked")
+            value = np.asarray(value)
+            # Before JAX sees them, since it would wrap large integers around.
+            value = value.astype(float) if value.dtype.kind in "iu" else value
+        array = jnp.asarray(value)
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"`{name}` must be a rectangular array of numbers: {error}") from None
+    return array.astype(float) if jnp.issubdtype(array.dtype, jnp.integer) else array
+
+
+def concrete(value: Any, name: str, kinds: str = "iuf") -> np.ndarray:
+    if any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(value)):
+        raise TypeError(
+            f"`{name}` must be a concrete value, since it fixes the shape of the program. Under "
+            "`jit`, give Python or NumPy numbers. Only `step` takes a traced `dt`."
+        )
+    array = np.asarray(value)
+    if array.dtype.kind not in kinds:
+        kind = "real numbers" if "f" in kinds else "an integer"
+        raise TypeError(f"`{name}` must be given as {kind}, not as {value!r}.")
+    return array
+
+
+def check_positive(value: ArrayLike, name: str) -> float:
+    number = concrete(value, name)
+    if number.ndim != 0 or not 0 < number < math.inf:
+        hint = " To run backward, give falling `ts`." if name == "dt" else ""
+        raise ValueError(f"`{name}` must be one positive, finite number, but is {value}.{hint}")
+    return float(number)
+
+
+def check_count(value: Any, name: str) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or value < 1:
+        raise ValueError(f"`{name}` must be a positive integer, not {value!r}.")
+    return int(value)
+
+
+def check_choice(value: object, name: str, choices: tuple[str, ...]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"`{name}` must be one of {choices}, not {value!r}.")
+
+
+def check_index(index: Any, length: int, name: str) -> Any:
+    """Index as NumPy does. JAX would clamp an index out of range, and give a wrong entry."""
+    if isinstance(index, jax.core.Tracer):
+        return index
+    try:
+        return np.arange(length)[index if isinstance(index, slice) else np.asarray(index)]
+    except IndexError as error:
+        raise IndexError(f"`{name}` must pick among {length} entries: {error}") from None
