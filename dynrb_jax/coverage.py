@@ -61,7 +61,7 @@ def find_coverage(system: System, params: PyTree, state: State) -> Coverage:
 
     spread = largest(_squares(x - centre, metric))
     round_off = (100 * jnp.finfo(x.dtype).eps) ** 2 * largest(dot(start.whole, units))
-    most_missed = jnp.maximum(100 * largest(dot(start.missed, units)), 1e-6 * spread)
+    most_missed = jnp.maximum(100 * largest(dot(start.missed, units)), 1e-4 * spread)
 
     def limits(leaf: Array) -> Array:
         chosen = jnp.expand_dims(steers, tuple(range(1, leaf.ndim)))

@@ -52,7 +52,7 @@ def polynomial_terms(system: System, params: PyTree) -> Terms | None:
     found = max(powers[0] for powers in terms)
     if found <= declared and found < _UNKNOWN:
         return None if any(_UNKNOWN in powers for powers in terms if powers[0] > 0) else terms
-    if _refutes(traced, system.problem.frame.field_count, declared, otherwise=found < _UNKNOWN):
+    if found < _UNKNOWN or _refutes(traced, system.problem.frame.field_count, declared):
         truth = f"has degree {found}" if found < _UNKNOWN else "is no polynomial of that degree"
         raise ValueError(
             f"The problem declares `degree={declared}`, but H {truth} in the state. Correct "
@@ -144,15 +144,15 @@ def _opaque(operands: list[Terms], constant: Terms) -> Terms:
     return frozenset({tuple(_UNKNOWN * any(powers) for powers in groups)})
 
 
-def _refutes(traced: ClosedJaxpr, fields: int, degree: int, otherwise: bool) -> bool:
-    """Whether H fails to have this degree along a random line; `otherwise` if it cannot be tried.
+def _refutes(traced: ClosedJaxpr, fields: int, degree: int) -> bool:
+    """Whether H fails to have this degree along a random line; False if that cannot be tried.
 
     This settles what the jaxpr cannot: `abs(q)**2` is a polynomial, and `abs(q)**3` is not.
     """
     kinds: list[Any] = traced.in_avals
     real = all(jnp.issubdtype(kind.dtype, jnp.floating) for kind in kinds)
     if not real or any(isinstance(value, jax.core.Tracer) for value in traced.consts):
-        return otherwise
+        return False
     random = np.random.default_rng(0)
     base = [np.asarray(random.uniform(0.5, 1.5, kind.shape), kind.dtype) for kind in kinds]
     slope = [np.asarray(random.normal(size=x.shape), x.dtype) for x in base[:fields]]

@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from ..ensemble import Amplitudes, Ensemble, Factors, Reduced, Square
+from ..ensemble import Amplitudes, Ensemble, Factored, Factors, Reduced, Square
 from ..frames import Modes
 from ..geometry.derivatives import Convergence, fixed_point, no_iteration, orthonormalize
-from ..geometry.linalg import dot, mix, real_map
+from ..geometry.linalg import dot, gram, mix, real_map
 from .base import Method, Riders, Step, Velocity, check_order
 
 _JUMP = 1 / (2 - 2 ** (1 / 3))
@@ -80,21 +80,26 @@ def _strang_step(
         reports.append(convergence)
         return end
 
+    # Each factorisation is refined once: its round-off is biased, and would add up in the energy.
     def move_basis(w: Modes, r: Square, v: Amplitudes) -> tuple[Modes, Square]:
         k = flow(lambda k: ensemble.products(k, v, v)[1], mix(r.T, w), dt / 2)
         r, w = orthonormalize(k, None, None)
-        return w, r.T
+        return w, (r + gram(k - mix(r, w), w)).T
+
+    def factor(z: Amplitudes) -> Factored:
+        r, v, r_inverse = measure.factor(z)
+        return Factored(r + measure.gram(z - mix(r, v), v), v, r_inverse)
 
     def move_core(reduced: Reduced, r: Square, v: Amplitudes) -> Square:
         return flow(lambda r: measure.gram(reduced(mix(r, v)), v), r, -dt / 2)
 
-    r, v, r_inverse = measure.factor(factors.amplitudes)
+    r, v, r_inverse = factor(factors.amplitudes)
     w, r = move_basis(factors.modes, r, v)
     reduced, tensor = ensemble.restrict(w)
     r = move_core(reduced, r, v)
     before = real_map(dot(r, r_inverse))
 
-    r, v, r_inverse = measure.factor(flow(reduced, mix(r, v), dt))
+    r, v, r_inverse = factor(flow(reduced, mix(r, v), dt))
     w, r = move_basis(w, move_core(reduced, r, v), v)
     record = (before, tensor, rule, real_map(dot(r, r_inverse)))
     return Factors(w, mix(r, v)), functools.reduce(Convergence.then, reports), record
