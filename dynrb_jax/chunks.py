@@ -11,16 +11,26 @@ _CPU_BYTES = 2**20
 _DEVICE_SHARE = 64
 
 
+def working_device() -> Any:
+    """The device that work goes to, which `jax.default_device` may name or give by platform."""
+    chosen = jax.default_device.value
+    if chosen is None or isinstance(chosen, str):
+        return jax.local_devices(backend=chosen)[0]
+    return chosen
+
+
 def chunk_size(sample_bytes: int, fewest: int = 16) -> int:
     """How many samples to take at once: a cache-full on a CPU, a share of memory elsewhere.
 
     Below the `fewest`, reading the basis once for each chunk costs more than the cache saves.
     """
-    device = jax.local_devices()[0]
+    device = working_device()
     if device.platform == "cpu":
         budget = _CPU_BYTES
     else:
-        budget = (device.memory_stats() or {}).get("bytes_limit", 2**33) // _DEVICE_SHARE
+        memory = (device.memory_stats() or {}).get("bytes_limit", 2**33)
+        # A power of two, so that processes whose limits differ a little compile the same program.
+        budget = 2 ** (memory.bit_length() - 1) // _DEVICE_SHARE
     return max(fewest, budget // max(sample_bytes, 1))
 
 

@@ -6,8 +6,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.sharding import Mesh
-from jaxtyping import Array, ArrayLike, Complex, Float, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Inexact, PyTree
 
 from . import sharding, truncation
 from .chunks import pad_samples
@@ -19,7 +18,7 @@ from .geometry.linalg import mix
 from .methods import Method
 from .problem import System
 from .schedule import Schedule, march
-from .sharding import EVERYWHERE, along
+from .sharding import EVERYWHERE, Devices, along
 from .state import State, factors_of
 from .status import Status, Verdict, flag
 
@@ -73,20 +72,33 @@ def evolve(
     verdict: Verdict,
     schedule: Schedule,
     settings: Settings,
-    mesh: Mesh | None = None,
+    mesh: Devices = None,
     record: bool = False,
     progress: ArrayLike | None = None,
 ) -> Run:
-    """Run from `state`, unless the `verdict` on it is a failure."""
-    method, tol = settings.method, settings.tol
-    if method.cuts_first_step:
+    """Run from `state`, unless the `verdict` on it is a failure.
+
+    Without a `mesh`, a state that is spread evenly over one stays there.
+    """
+    if mesh is None:
+        held = sharding.mesh_of(state.amplitudes)
+        stored = len(state.stored_weights)
+        mesh = held if sharding.padded_count(stored, held) == stored else None
+    if settings.method.cuts_first_step:
         schedule = schedule.cut_first_step(state.fresh, system.layout.dtype)
     # At rank min(N, P) nothing is lost, so that ceiling needs no warning.
     can_grow = len(state.modes) < min(system.pairs, state.count)
 
     def on_device(
-        axis: str | None, params: PyTree, factors: Factors, casimirs: Array, weights: Array
+        axis: str | None,
+        shared: tuple,
+        params: PyTree,
+        factors: Factors,
+        casimirs: Array,
+        weights: Array,
     ) -> tuple:
+        system, verdict, schedule, settings, progress = shared
+        method, tol = settings.method, settings.tol
         measure = Measure(weights, axis)
         ensemble = build_ensemble(system, params, state, settings, casimirs, measure)
         constants = method.init(ensemble, factors)
@@ -124,9 +136,10 @@ def evolve(
         factors, ending = conclude(factors, verdicts)
         return factors, (ranks, ending, jax.tree.map(lambda x: x[-1], convergence), tape, axes)
 
-    inputs = (along(0), sharding.factor_layout(1), along(1), along(0))
+    inputs = (EVERYWHERE, along(0), sharding.factor_layout(1), along(1), along(0))
     run = sharding.on_each_device(on_device, mesh, inputs, (sharding.factor_layout(2), EVERYWHERE))
     factors, (ranks, ending, convergence, tape, axes) = run(
+        (system, verdict, schedule, settings, progress),
         pad_samples(params, len(state.stored_weights)),
         factors_of(state),
         state.casimirs,
@@ -154,12 +167,15 @@ def conclude(saved: PyTree, verdicts: Verdict) -> tuple[PyTree, Verdict]:
     """Blank what was saved from the first failure on, and give the verdict on the whole run."""
     lost = jnp.cumsum(verdicts.failed) > 0
     index = jnp.where(lost[-1], jnp.argmax(lost), -1)
+    return jax.tree.map(lambda x: blank(x, lost), saved), jax.tree.map(lambda x: x[index], verdicts)
 
-    def blank(x: Array) -> Array:
-        nan = jnp.full((), jnp.nan * (1 + 1j) if jnp.iscomplexobj(x) else jnp.nan, x.dtype)
-        return jnp.where(lost.reshape(-1, *[1] * (x.ndim - 1)), nan, x)
 
-    return jax.tree.map(blank, saved), jax.tree.map(lambda x: x[index], verdicts)
+def blank(
+    x: Inexact[Array, "times ..."], lost: Bool[Array, " times"]
+) -> Inexact[Array, "times ..."]:
+    """NaN at the times that are `lost`."""
+    nan = jnp.full((), jnp.nan * (1 + 1j) if jnp.iscomplexobj(x) else jnp.nan, x.dtype)
+    return jnp.where(lost.reshape(-1, *[1] * (x.ndim - 1)), nan, x)
 
 
 def _sort(ensemble: Ensemble, factors: Factors, tol: Array) -> tuple[Factors, Array, Array]:

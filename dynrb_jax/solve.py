@@ -14,8 +14,9 @@ from .inputs import Numbers
 from .methods import Method
 from .problem import Problem, System
 from .schedule import Schedule
+from .sharding import Devices, place
 from .solution import Solution
-from .start import begin, resume
+from .start import begin, place_state, resume
 from .state import State
 from .status import Verdict, announce, announce_if_known
 
@@ -50,7 +51,8 @@ def solve(
         tol: The root-mean-square error per entry that the reduction may add, in the user's
             units. `Solution.ranks` then gives the rank that this needs at each time.
         start: A `State` to go on from, of this rank and at `ts[0]`. It brings its own weights.
-        mesh: Spread the samples over all the devices of this mesh.
+        mesh: Spread the samples over all the devices of this mesh. By default, the run
+            stays on the devices that hold `params` or `start`.
         progress: Draw a progress bar.
         throw: Raise for a failure and warn for a warning. If False, see `Solution.status`.
 
@@ -58,8 +60,10 @@ def solve(
         ValueError: Bad input; also `TypeError`.
         RuntimeError: The run blew up, or an implicit stage did not converge.
     """
-    job = prepare(problem, params, ts, rank, dt, method, evaluator, weights, tol, start, mesh)
-    return finish(job, evolve(*job, progress=progress or None), throw)
+    with sharding.working_on(mesh, (params, start, problem)) as where:
+        job = prepare(problem, params, ts, rank, dt, method, evaluator, weights, tol, start, where)
+        solution = finish(job, evolve(*job, progress=progress or None), throw)
+    return sharding.hand_back(solution)
 
 
 class Job(NamedTuple):
@@ -71,7 +75,7 @@ class Job(NamedTuple):
     verdict: Verdict
     schedule: Schedule
     settings: Settings
-    mesh: Mesh | None
+    mesh: Devices
 
 
 def prepare(
@@ -85,18 +89,20 @@ def prepare(
     weights: Numbers | None,
     tol: float | None,
     start: State | None,
-    mesh: Mesh | None,
+    mesh: Devices,
 ) -> Job:
     """Check what `solve` and `fit` are given, and make the state to run from."""
-    schedule, mesh = inputs.check_times(ts, dt), sharding.sample_mesh(mesh)
+    schedule = inputs.check_times(ts, dt)
     settings = Settings(
         inputs.check_method(method),
         inputs.check_evaluator(evaluator),
         None if tol is None else jnp.asarray(inputs.check_positive(tol, "tol")),
     )
+    if mesh is not None:
+        problem, params = place(problem, mesh), place(inputs.check_params(params), mesh, 0)
     system, params = inputs.check_system(problem, params)
     count = count_samples(params)
-    weights = inputs.check_weights(weights, count)
+    weights = place(inputs.check_weights(weights, count), mesh, 0)
     if start is None:
         rank = inputs.check_rank(rank, system.pairs, count)
         state, verdict = begin(system, params, weights, schedule.ts[0], rank, None, mesh)
@@ -104,7 +110,7 @@ def prepare(
         inputs.check_state(start, system, params, settings.method.moves_basis)
         if inputs.check_rank(rank, system.pairs, system.pairs) != len(start.modes):
             raise ValueError(f"`rank` is {rank}, but `start` has rank {len(start.modes)}.")
-        state, verdict = resume(system, start, weights, schedule.ts, mesh)
+        state, verdict = resume(system, place_state(start, mesh), weights, schedule.ts, mesh)
     announce_if_known(verdict)
     return Job(system, params, state, verdict, schedule, settings, mesh)
 

@@ -6,7 +6,6 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Float, PyTree
 
 from . import sharding
@@ -16,8 +15,9 @@ from .evaluators import combine_rows, lift_rows, project_rows
 from .frames import Fields, Modes
 from .geometry.derivatives import orthonormalize, principal_axes
 from .geometry.linalg import join, mix, noise, split, total
+from .geometry.precision import full_precision
 from .problem import System
-from .sharding import EVERYWHERE, along
+from .sharding import EVERYWHERE, Devices, along
 from .state import State, made_in
 from .status import Status, Verdict, flag
 
@@ -36,6 +36,7 @@ class Projection(NamedTuple):
     whole: Float[Array, "samples fields"]
 
 
+@full_precision
 def project(system: System, params: PyTree, modes: Modes) -> Projection:
     frame, rank = system.frame, len(modes)
     basis = frame.directions(modes)
@@ -63,6 +64,7 @@ def _squared_norms(fields: Fields) -> Float[Array, "samples fields"]:
     return jnp.stack([(field**2).sum(axis=1) for field in fields], axis=1)
 
 
+@full_precision
 def _leading_factors(
     system: System, params: PyTree, measure: Measure, probed: Amplitudes, rank: int
 ) -> Factors:
@@ -94,13 +96,14 @@ def begin(
     t: Float[Array, ""],
     rank: int,
     modes: Modes | None,
-    mesh: Mesh | None,
+    mesh: Devices,
 ) -> tuple[State, Verdict]:
     """The state at the start: on `modes` if given, else on the best modes of this rank."""
     count = count_samples(params)
     weights = store_weights(system, weights, count, mesh)
 
-    def on_device(axis: str | None, params: PyTree, weights: Array) -> tuple:
+    def on_device(axis: str | None, shared: tuple, params: PyTree, weights: Array) -> tuple:
+        system, modes = shared
         if modes is None:
             width = min(rank + _OVERSAMPLING, system.pairs, count)
             first = project(system, params, join(noise((2 * width, system.pairs), weights.dtype)))
@@ -110,11 +113,12 @@ def begin(
             first = project(system, params, modes)
             factors = Factors(modes, first.amplitudes)
         verdict = sharding.flag_first_sample(~first.finite, Status.NOT_FINITE, axis)
-        return factors, first.casimirs, verdict
+        return factors, first.casimirs, weights, verdict
 
-    outputs = (sharding.factor_layout(1), along(1), EVERYWHERE)
-    run = sharding.on_each_device(on_device, mesh, (along(0), along(0)), outputs)
-    factors, casimirs, verdict = run(pad_samples(params, len(weights)), weights)
+    outputs = (sharding.factor_layout(1), along(1), along(0), EVERYWHERE)
+    run = sharding.on_each_device(on_device, mesh, (EVERYWHERE, along(0), along(0)), outputs)
+    params = pad_samples(params, len(weights))
+    factors, casimirs, weights, verdict = run((system, modes), params, weights)
     state = new_state(system, t, factors, casimirs, weights, count)
     return state, judge_setting(system, weights).then(verdict)
 
@@ -137,7 +141,7 @@ def new_state(
 
 
 def store_weights(
-    system: System, weights: Array | None, count: int, mesh: Mesh | None
+    system: System, weights: Array | None, count: int, mesh: Devices
 ) -> Float[Array, " stored"]:
     dtype = system.layout.dtype
     weights = jnp.ones(count, dtype) if weights is None else weights.astype(dtype)
@@ -152,9 +156,17 @@ def judge_setting(system: System, weights: Array) -> Verdict:
     return flag(~balanced, Status.NOT_BALANCED).then(flag(~usable, Status.BAD_WEIGHTS))
 
 
+def place_state(state: State, mesh: Devices) -> State:
+    """Bring a state to this mesh, from any other or from none."""
+    axes = {"amplitudes": 1, "casimirs": 1, "stored_weights": 0}
+    names = (field.name for field in dataclasses.fields(state))
+    placed = {name: sharding.place(getattr(state, name), mesh, axes.get(name)) for name in names}
+    return dataclasses.replace(state, **placed)
+
+
 @eqx.filter_jit
 def resume(
-    system: System, state: State, weights: Array | None, ts: Array, mesh: Mesh | None
+    system: System, state: State, weights: Array | None, ts: Array, mesh: Devices
 ) -> tuple[State, Verdict]:
     """Make a state ready to go on at `ts[0]`, on this mesh and with any new weights."""
     stored = sharding.padded_count(state.count, mesh)
@@ -170,6 +182,7 @@ def resume(
             casimirs=refill(state.casimirs),
             stored_weights=store_weights(system, weights, state.count, mesh),
         )
+        state = place_state(state, mesh)
     # A time that was summed over many steps carries their round-off.
     slack = 1e-6 * jnp.abs(ts[-1] - ts[0]) + 1e3 * jnp.finfo(ts.dtype).eps * jnp.abs(ts[0])
     late = flag(~(jnp.abs(state.t - ts[0]) <= slack), Status.WRONG_TIME, state.t)

@@ -13,12 +13,12 @@ from . import inputs, sharding, storage
 from .chunks import count_samples, pad_samples
 from .coverage import Coverage, find_coverage
 from .evaluators import EvaluatorName, Monomials, find_monomials
-from .evolution import evolve
+from .evolution import blank, evolve
 from .inputs import Numbers
 from .methods import Method
 from .problem import Problem, System
-from .riding import Carrier, Replay, Rerun
-from .sharding import EVERYWHERE, along
+from .riding import Carrier, Replay, Rerun, Ride
+from .sharding import EVERYWHERE, Devices, along, place
 from .solution import Solution, record_of
 from .solve import Job, finish, prepare
 from .start import judge_setting, project, store_weights
@@ -59,22 +59,22 @@ class Surrogate(eqx.Module):
         Args:
             params: Any number of samples, in the structure that `fit` was given.
             weights: Their weights, for `mean` and `variance`. They do not move the basis.
-            mesh: Spread the samples over all the devices of this mesh.
+            mesh: Spread the samples over all the devices of this mesh. By default, they go
+                to the devices that hold `params` or the surrogate.
             progress: Draw a progress bar.
             throw: As for `solve`.
         """
-        fitted = self.solution
-        assert fitted.problem is not None
-        params = inputs.check_params(params)
-        params = inputs.check_params_like(params, storage.in_containers_of(params, fitted.params))
-        weights, mesh = (
-            inputs.check_weights(weights, count_samples(params)),
-            sharding.sample_mesh(mesh),
-        )
-        states, verdict, error, unfitted = _predict(self, params, weights, mesh, progress)
-        results = (states, verdict.code, error, unfitted)
-        states, status, error, unfitted = announce(verdict, results) if throw else results
-        return dataclasses.replace(
+        with sharding.working_on(mesh, (params, self.start)) as where:
+            surrogate = place(self, where)
+            fitted = surrogate.solution
+            params = place(inputs.check_params(params), where, 0)
+            like = storage.in_containers_of(params, fitted.params)
+            params = inputs.check_params_like(params, like)
+            weights = place(inputs.check_weights(weights, count_samples(params)), where, 0)
+            states, verdict, error, unfitted = _predict(surrogate, params, weights, where, progress)
+            results = (states, verdict.code, error, unfitted)
+            states, status, error, unfitted = announce(verdict, results) if throw else results
+        solution = dataclasses.replace(
             fitted,
             states=states,
             status=status,
@@ -82,6 +82,7 @@ class Surrogate(eqx.Module):
             start_error=error,
             unfitted=unfitted,
         )
+        return sharding.hand_back(solution)
 
     def save(self, path: str | os.PathLike) -> None:
         """Write a surrogate of a polynomial H to one .npz file, atomically. `load` reads it."""
@@ -123,21 +124,20 @@ def fit(
 
     The arguments are those of `solve`.
     """
-    job = prepare(problem, params, ts, rank, dt, method, evaluator, weights, tol, None, mesh)
-    monomials = _monomials_to_record(job)
-    settings = dataclasses.replace(job.settings, evaluator="polynomial" if monomials else "lifted")
-    run = evolve(
-        *job._replace(settings=settings), record=bool(monomials), progress=progress or None
-    )
-    solution = finish(job, run, throw)
-    carrier: Carrier = Rerun(settings, job.schedule, job.params, job.state)
+    with sharding.working_on(mesh, (params, problem)) as where:
+        job = prepare(problem, params, ts, rank, dt, method, evaluator, weights, tol, None, where)
+        monomials = _monomials_to_record(job)
+        name: EvaluatorName = "polynomial" if monomials else "lifted"
+        job = job._replace(settings=dataclasses.replace(job.settings, evaluator=name))
+        run = evolve(*job, record=bool(monomials), progress=progress or None)
+        solution = finish(job, run, throw)
+        coverage = find_coverage(job.system, job.params, job.state)
+    carrier: Carrier = Rerun(job.settings, job.schedule, job.params, job.state)
     if monomials:
-        modes, ranks = solution.states.modes, solution.ranks
-        carrier = Replay(settings.method, monomials, run.schedule, run.tape, modes, ranks, run.axes)
-    coverage = find_coverage(job.system, job.params, job.state)
-    return Surrogate(
-        solution, job.state, run.verdict._replace(code=solution.status), carrier, coverage
-    )
+        method, modes, ranks = job.settings.method, solution.states.modes, solution.ranks
+        carrier = Replay(method, monomials, run.schedule, run.tape, modes, ranks, run.axes)
+    verdict = run.verdict._replace(code=solution.status)
+    return sharding.hand_back(Surrogate(solution, job.state, verdict, carrier, coverage))
 
 
 @eqx.filter_jit
@@ -156,7 +156,7 @@ def _predict(
     surrogate: Surrogate,
     params: PyTree,
     weights: Float[Array, " samples"] | None,
-    mesh: Mesh | None,
+    mesh: Devices,
     progress: bool,
 ) -> tuple[State, Verdict, Array, Array]:
     assert surrogate.solution.problem is not None
@@ -164,23 +164,26 @@ def _predict(
     count = count_samples(params)
     weights = store_weights(system, weights, count, mesh)
 
-    def on_device(axis: str | None, params: PyTree) -> tuple:
-        start = project(system, params, surrogate.start.modes)
-        error, unfitted = surrogate.coverage.judge(start, params)
-        ride = surrogate.carrier.carry(
-            system, params, start, sharding.leads(axis) if progress else None
-        )
-        verdicts = sharding.gather(ride.verdict, axis)
+    def on_device(axis: str | None, shared: tuple, params: PyTree, weights: Array) -> tuple:
+        system, modes, coverage, carrier, origin = shared
+        start = project(system, params, modes)
+        error, unfitted = coverage.judge(start, params)
+        ride = carrier.carry(system, params, start, sharding.leads(axis) if progress else None)
+        if axis is not None:
+            ride = _share_failure(ride, origin, axis)
         verdict = (
             sharding.flag_first_sample(~start.finite, Status.NOT_FINITE, axis)
-            .then(jax.tree.map(lambda x: x[jnp.argmax(verdicts.failed)], verdicts))
+            .then(ride.verdict)
             .then(sharding.flag_first_sample(unfitted, Status.UNFITTED, axis))
         )
-        return ride.factors, start.casimirs, (error, unfitted), (ride.ranks, verdict)
+        return ride.factors, start.casimirs, (error, unfitted, weights), (ride.ranks, verdict)
 
     outputs = (sharding.factor_layout(2), along(1), along(0), EVERYWHERE)
-    run = sharding.on_each_device(on_device, mesh, (along(0),), outputs)
-    factors, casimirs, (error, unfitted), (ranks, verdict) = run(pad_samples(params, len(weights)))
+    run = sharding.on_each_device(on_device, mesh, (EVERYWHERE, along(0), along(0)), outputs)
+    shared = (system, surrogate.start.modes, surrogate.coverage, surrogate.carrier)
+    factors, casimirs, (error, unfitted, weights), (ranks, verdict) = run(
+        (*shared, surrogate.start.t), pad_samples(params, len(weights)), weights
+    )
     states = dataclasses.replace(
         surrogate.solution.states,
         modes=factors.modes,
@@ -194,3 +197,13 @@ def _predict(
     fitted = surrogate.verdict
     verdict = fitted._replace(code=fitted.code * fitted.failed).then(verdict).then(fitted)
     return states, judge_setting(system, weights).then(verdict), error[:count], unfitted[:count]
+
+
+def _share_failure(ride: Ride, origin: Float[Array, ""], axis: str | tuple[str, ...]) -> Ride:
+    """Each device rides alone. Give them all the earliest failure, and blank what came after."""
+    blanked = jax.tree.map(lambda x: jnp.isnan(x).all(axis=(1, 2)).at[0].set(False), ride.factors)
+    each = jax.lax.all_gather((blanked, ride.ranks, ride.verdict), axis)
+    verdicts = each[2]
+    first = jnp.argmin(jnp.where(verdicts.failed, jnp.abs(verdicts.where - origin), jnp.inf))
+    lost, ranks, verdict = jax.tree.map(lambda x: x[first], each)
+    return Ride(jax.tree.map(blank, ride.factors, lost), ranks, verdict)
