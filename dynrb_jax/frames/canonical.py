@@ -27,7 +27,7 @@ class Canonical(Frame):
         return size
 
     def kernel(self, like: Fields) -> Fields:
-        return tuple(field[:0] for field in like)
+        return tuple(jax.lax.slice_in_dim(field, 0, 0) for field in like)
 
 
 class Scaled(Canonical):
