@@ -16,7 +16,7 @@ from .frames.base import opposites
 from .frames.poisson import MOST_DENSE
 from .geometry.linalg import finite_part, noise
 from .problem import Problem, System, with_frame
-from .sharding import flag_first_sample
+from .sharding import flag_first_sample, without_explicit_axes
 from .status import Status, Verdict, announce_if_known, flag
 
 # Applies one diagonal block of the Hessian, for q or for p, to a vector.
@@ -41,7 +41,7 @@ def balance(
             first two also find the frequencies that `ProjectedRK` integrates exactly.
     """
     inputs.check_choice(by, "by", ("fourier", "modes", "scale"))
-    system, params = inputs.check_system(problem, params)
+    system, params = inputs.check_system(problem, without_explicit_axes(params))
     if by == "modes" and system.layout.size > MOST_DENSE:
         raise ValueError(
             f'`by="modes"` takes up to {MOST_DENSE} points, but the state has '

@@ -129,10 +129,14 @@ def hand_back(result: PyTree) -> PyTree:
     return _map_arrays(lambda x: jax.sharding.reshard(x, EVERYWHERE), result)
 
 
-def without_explicit_axes(x: Array) -> Array:
-    """The same array, in a form whose samples can be indexed and summed over."""
+def without_explicit_axes(tree: Tree) -> Tree:
+    """The same arrays, in a form whose samples can be indexed and summed over."""
+    return _map_arrays(_without_explicit_axes, tree)
+
+
+def _without_explicit_axes(x: Array) -> Array:
     where = jax.typeof(x).sharding
-    if not where.mesh.explicit_axes:
+    if not where.mesh.explicit_axes or not any(where.spec):
         return x
     if jax.sharding.get_abstract_mesh().explicit_axes:
         return hand_back(x)
