@@ -93,16 +93,24 @@ def _strang_step(
     def move_core(reduced: Reduced, r: Square, v: Amplitudes) -> Square:
         return flow(lambda r: measure.gram(reduced(mix(r, v)), v), r, -dt / 2)
 
-    r, v, r_inverse = factor(factors.amplitudes)
+    def rebuild(old: Factors, parts: Factored, w: Modes, r: Square) -> tuple[Amplitudes, Array]:
+        """The new amplitudes, and their map. What a rider has outside R's range is projected."""
+        outside = jnp.eye(len(r), dtype=r.dtype) - dot(parts.r, parts.r_inverse)
+        kept = dot(gram(old.modes, w).T, outside)
+        rides = measure.weights <= jnp.finfo(r.dtype).eps * measure.weights.max()
+        z = mix(r, parts.v) + jnp.where(rides, mix(kept, old.amplitudes), 0)
+        return z, real_map(dot(r, parts.r_inverse) + kept)
+
+    r, v, _ = parts = factor(factors.amplitudes)
     w, r = move_basis(factors.modes, r, v)
     reduced, tensor = ensemble.restrict(w)
-    r = move_core(reduced, r, v)
-    before = real_map(dot(r, r_inverse))
+    z, before = rebuild(factors, parts, w, move_core(reduced, r, v))
 
-    r, v, r_inverse = factor(flow(reduced, mix(r, v), dt))
+    middle = Factors(w, flow(reduced, z, dt))
+    r, v, _ = parts = factor(middle.amplitudes)
     w, r = move_basis(w, move_core(reduced, r, v), v)
-    record = (before, tensor, rule, real_map(dot(r, r_inverse)))
-    return Factors(w, mix(r, v)), functools.reduce(Convergence.then, reports), record
+    z, after = rebuild(middle, parts, w, r)
+    return Factors(w, z), functools.reduce(Convergence.then, reports), (before, tensor, rule, after)
 
 
 def _average_field_step(
