@@ -60,7 +60,7 @@ def ran_away(
         work = project_rows(*jax.tree.map(jnp.abs, (gradient, fields)))
         drift = jnp.abs(energy[1] - energy[0])
         round_off = 1e3 * jnp.finfo(drift.dtype).eps * jnp.abs(energy[0])
-        return ~(drift <= jnp.maximum(10 * work[0].sum(), work[1, 1] / 100) + round_off)
+        return ~(drift <= jnp.maximum(3 * work[0].sum(), work[1, 1] / 100) + round_off)
 
     return sharding.anywhere(
         grown & jax.lax.map(gained_energy, jnp.arange(len(sizes))), measure.axis

@@ -1,5 +1,6 @@
 """A Hamiltonian system, as the user writes it for one sample."""
 
+import functools
 import math
 import numbers
 from collections.abc import Callable
@@ -75,8 +76,14 @@ def _as_pytree(function: Callable, name: str) -> Callable:
     if not callable(function):
         raise TypeError(f"`{name}` must be callable, but is a {type(function).__name__}.")
     is_leaf = jax.tree_util.treedef_is_leaf(jax.tree.structure(function))
-    bare = is_leaf and not isinstance(function, eqx.Module | jax.tree_util.Partial)
-    return jax.tree_util.Partial(function) if bare else function
+    if not is_leaf or isinstance(function, eqx.Module | jax.tree_util.Partial):
+        return function
+    try:
+        hash(function)
+    except TypeError:
+        # JAX compares functions, which fails for a dataclass of arrays. Go by identity instead.
+        function = functools.partial(function)
+    return jax.tree_util.Partial(function)
 
 
 def with_frame(problem: Problem, frame: Frame) -> Problem:

@@ -12,7 +12,9 @@ def progress_bar(shown: Bool[Array, ""] | None, unit: str) -> Callable[[Array, A
     """A function `tick(done, total)`. With `shown` None it adds nothing to the program."""
     if shown is None:
         return lambda done, total: None
-    return functools.partial(jax.debug.callback, _Bar(unit).draw, shown)
+    bar = _Bar(unit)
+    jax.debug.callback(bar.begin)
+    return functools.partial(jax.debug.callback, bar.draw, shown)
 
 
 class _Bar:
@@ -21,15 +23,19 @@ class _Bar:
     def __init__(self, unit: str):
         self.unit = unit
         self.bar: tqdm | None = None
-        self.done = 0
+        self.finished = False
+
+    def begin(self) -> None:
+        self.finished = False
 
     def draw(self, shown: Array, done: Array, total: Array) -> None:
-        if not shown or (self.bar is None and done == total == self.done > 1):
+        # The last tick can repeat: under `vmap`, or for a block of no steps.
+        if not shown or (self.finished and done == total):
             return
         if self.bar is None:
             self.bar = tqdm(total=int(total), unit=self.unit)
-        self.done = int(done)
-        self.bar.update(self.done - self.bar.n)
-        if done == total:
+        self.bar.update(int(done) - self.bar.n)
+        self.finished = bool(done == total)
+        if self.finished:
             self.bar.close()
             self.bar = None

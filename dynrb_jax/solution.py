@@ -1,7 +1,9 @@
 """The result of a run: factors at the saved times, and what can be computed from them."""
 
+import functools
 import os
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
 
 import equinox as eqx
 import jax
@@ -17,12 +19,27 @@ from .problem import Problem, System
 from .state import State, at_index, describe, describe_size, shown_coordinates
 from .status import Status
 
+Query = TypeVar("Query", bound=Callable)
+
+
+def _for_each_member(method: Query) -> Query:
+    """Map a method over the leading axes that `vmap` gives a solution, lest they pass for time."""
+
+    @functools.wraps(method)
+    def mapped(solution: "Solution", *args: Any, **kwargs: Any) -> Any:
+        if solution.ts.ndim == 1:
+            return method(solution, *args, **kwargs)
+        return eqx.filter_vmap(lambda member: mapped(member, *args, **kwargs))(solution)
+
+    return cast(Query, mapped)
+
 
 class Solution(eqx.Module):
     """The ensemble at the saved times, in factored form. It never holds the lifted ensemble.
 
     `index` counts the saved times, and defaults to the last. Whatever is lifted is in the user's
-    coordinates, and is `(q, p)` or, for `Problem.poisson`, the one array u.
+    coordinates, and is `(q, p)` or, for `Problem.poisson`, the one array u. For a batch of
+    solutions from `vmap`, every result has the batch on its first axis.
 
     Attributes:
         status: A `Status` code for the whole run.
@@ -67,12 +84,16 @@ class Solution(eqx.Module):
         """The weights of the samples."""
         return self.states.weights
 
+    @_for_each_member
     def state(self, index: int = -1) -> State:
         """The `State` at a saved time, to go on from."""
-        if jnp.ndim(index) != 0 or isinstance(index, slice):
-            raise TypeError(f"`index` must be one integer, which counts saved times, not {index}.")
+        if not inputs.is_integer(index):
+            raise TypeError(
+                f"`index` must be one integer, which counts the saved times, not {index!r}."
+            )
         return at_index(self.states, inputs.check_index(index, len(self.ts), "index"))
 
+    @_for_each_member
     def lift(self, index: int = -1, samples: ArrayLike | slice | None = None) -> Any:
         """The states of the `samples`, by default all, with the sample on the first axis."""
         state = self.state(index)
@@ -82,18 +103,21 @@ class Solution(eqx.Module):
             x = x.at[picked].get(mode="fill", fill_value=jnp.nan)
         return state.layout.unflatten(lift_rows(x, self._directions(state)))
 
+    @_for_each_member
     def lift_basis(self, index: int = -1) -> Any:
         """The 2n basis vectors as states, with the vector on the first axis."""
         state = self.state(index)
         moving = tuple(field[: 2 * len(state.modes)] for field in self._directions(state))
         return state.layout.unflatten(moving)
 
+    @_for_each_member
     def mean(self, index: int = -1) -> Any:
         """The weighted mean over the samples, at a cost of N + P."""
         state = self.state(index)
         mean = dot(shown_coordinates(state), state.weights / state.weights.sum())
         return state.layout.unflatten(lift_rows(mean, self._directions(state)))
 
+    @_for_each_member
     def variance(self, index: int = -1) -> Any:
         """The weighted variance over the samples, with no correction for bias."""
         state = self.state(index)
@@ -103,6 +127,7 @@ class Solution(eqx.Module):
         variances = ((dot(covariance, u) * u).sum(axis=0) for u in self._directions(state))
         return state.layout.unflatten(tuple(jnp.maximum(v, 0) for v in variances))
 
+    @_for_each_member
     def energy(self) -> Float[Array, "times samples"]:
         """H for each sample at each time. The reduced flow conserves only the weighted sum."""
         if self.problem is None or self.params is None:

@@ -74,7 +74,9 @@ def factors_of(state: State) -> Factors:
 def at_index(states: State, index: Int[Array, ""] | int) -> State:
     """One of several states of a run, which are stacked in all that changes with time."""
     changing = ("t", "modes", "amplitudes", "active", "fresh")
-    return dataclasses.replace(states, **{name: getattr(states, name)[index] for name in changing})
+    # A traced index out of range must give NaN, where JAX would give the nearest state.
+    picked = {name: jnp.take(getattr(states, name), index, axis=0) for name in changing}
+    return dataclasses.replace(states, **picked)
 
 
 def made_in(state: State, frame: Frame) -> Bool[Array, ""]:

@@ -1,7 +1,10 @@
 """Result codes, and the one route by which they become errors and warnings."""
 
 import enum
+import functools
+import inspect
 import warnings
+from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
 import jax
@@ -71,6 +74,7 @@ _MESSAGES = {
 }
 _PLACES = {Status.NOT_FINITE: " in sample {:.0f}", Status.UNFITTED: " of sample {:.0f}"}
 _RUN_FAILURES = (Status.BLOW_UP, Status.NOT_CONVERGED)
+_LIBRARIES = (__name__.partition(".")[0], "jax", "equinox", "jaxtyping")
 
 
 class Verdict(NamedTuple):
@@ -99,7 +103,24 @@ def all_clear() -> Verdict:
     return flag(False, Status.OK)
 
 
-def _announce(code: ArrayLike, where: ArrayLike) -> np.ndarray:
+def _announcer() -> Callable[[ArrayLike, ArrayLike], np.ndarray]:
+    """`_announce` for the user's line, found now: a compiled program runs with no such stack."""
+    frame = inspect.currentframe()
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _LIBRARIES:
+        frame = frame.f_back
+    if frame is None:
+        return _announcer_at(__file__, 1, __name__)
+    module = frame.f_globals.get("__name__", "<string>")
+    return _announcer_at(frame.f_code.co_filename, frame.f_lineno, module)
+
+
+@functools.cache
+def _announcer_at(*site: object) -> Callable[[ArrayLike, ArrayLike], np.ndarray]:
+    # Cached, since JAX compiles anew for each new callback.
+    return functools.partial(_announce, site)
+
+
+def _announce(site: tuple, code: ArrayLike, where: ArrayLike) -> np.ndarray:
     codes, places = np.broadcast_arrays(code, where)
     for value in np.unique(codes[codes != Status.OK]):
         status = Status(int(value))
@@ -109,7 +130,7 @@ def _announce(code: ArrayLike, where: ArrayLike) -> np.ndarray:
             raise RuntimeError(message)
         if status < Status.RANK_CEILING:
             raise ValueError(message)
-        warnings.warn(message, stacklevel=5)
+        warnings.warn_explicit(message, UserWarning, *site)
     return np.ones(codes.shape, bool)
 
 
@@ -118,7 +139,7 @@ def announce_if_known(verdict: Verdict) -> bool:
     code, where = jax.lax.stop_gradient(verdict) if _traced(verdict) else verdict
     if _traced((code, where)):
         return False
-    _announce(code, where)
+    _announcer()(code, where)
     return True
 
 
@@ -127,7 +148,7 @@ def announce(verdict: Verdict, result: Tree) -> Tree:
     if announce_if_known(verdict):
         return result
     passed = jax.pure_callback(
-        _announce,
+        _announcer(),
         jax.ShapeDtypeStruct((), bool),
         *jax.lax.stop_gradient(verdict),
         vmap_method="broadcast_all",

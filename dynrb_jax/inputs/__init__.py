@@ -14,7 +14,7 @@ from .systems import (
     check_system,
 )
 from .times import MOST_STEPS, check_time, check_times
-from .values import Numbers, check_choice, check_count, check_index, check_positive
+from .values import Numbers, check_choice, check_count, check_index, check_positive, is_integer
 
 __all__ = [
     "MOST_STEPS",
@@ -37,4 +37,5 @@ __all__ = [
     "check_time",
     "check_times",
     "check_weights",
+    "is_integer",
 ]

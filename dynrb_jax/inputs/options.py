@@ -19,5 +19,7 @@ def check_method(method: Method | None) -> Method:
 
 
 def check_evaluator(evaluator: EvaluatorName | None) -> EvaluatorName:
-    check_choice(evaluator or "auto", "evaluator", typing.get_args(EvaluatorName))
-    return evaluator or "auto"
+    if evaluator is None:
+        return "auto"
+    check_choice(evaluator, "evaluator", typing.get_args(EvaluatorName))
+    return evaluator

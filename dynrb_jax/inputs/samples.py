@@ -18,7 +18,8 @@ def check_params(params: PyTree) -> PyTree:
         if array.ndim == 0:
             raise ValueError(
                 f"`{name}` is a scalar, but the first axis of each leaf must count the samples. "
-                "Repeat it for each sample, or make it a constant in your functions."
+                "Give one array for each parameter, not one entry for each sample. Repeat a shared "
+                "value for each sample, or make it a constant in your functions."
             )
     lengths = {name: len(array) for name, array in arrays.items()}
     if len(set(lengths.values())) > 1:

@@ -1,6 +1,7 @@
 """The problem, and what must fit it: a rank, a basis, a state."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -14,7 +15,7 @@ from ..geometry import complex_basis, manifold_distance
 from ..problem import Layout, Problem, System
 from ..state import State
 from .samples import check_params, check_same_samples
-from .values import as_array, concrete, is_number
+from .values import as_array, concrete, is_integer, is_number
 
 
 def check_system(problem: Problem, params: PyTree) -> tuple[System, PyTree]:
@@ -33,14 +34,17 @@ def check_problem(problem: Problem) -> None:
 def _find_layout(problem: Problem, params: PyTree) -> Layout:
     """Trace the user's functions for one sample. Under `jit`, so once for each problem."""
     sample = jax.tree.map(lambda x: x[0], params)
-    start = problem.initial(sample)
+    start = _call(problem.initial, "initial(params)", sample)
     if problem.frame.field_count == 1:
         if isinstance(start, tuple):
             raise TypeError("For `Problem.poisson`, `initial` must return one array u.")
         start = (start,)
     elif not isinstance(start, tuple | list) or len(start) != 2:
         raise TypeError("`initial` must return a pair (q, p) for one sample.")
-    fields = [jnp.asarray(field) for field in start]
+    try:
+        fields = [jnp.asarray(field) for field in start]
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"`initial` must return arrays of numbers: {error}") from None
     if any(map(jnp.iscomplexobj, fields)):
         raise TypeError(
             "The state must be real, but `initial` returned a complex array. Split a complex "
@@ -60,7 +64,8 @@ def _find_layout(problem: Problem, params: PyTree) -> Layout:
             "or its Poisson structure) are for another shape."
         )
     dtype = jnp.promote_types(jnp.result_type(*fields, 1.0), jnp.float32)
-    energy = problem.hamiltonian(*(field.astype(dtype) for field in fields), sample)
+    signature = "hamiltonian(q, p, params)" if len(fields) == 2 else "hamiltonian(u, params)"
+    energy = _call(problem.hamiltonian, signature, *(x.astype(dtype) for x in fields), sample)
     if not is_number(energy) or jnp.iscomplexobj(energy):
         raise TypeError(
             "`hamiltonian` must return a real scalar, the energy of one sample, but returned "
@@ -69,11 +74,22 @@ def _find_layout(problem: Problem, params: PyTree) -> Layout:
     return Layout(shape, np.dtype(dtype))
 
 
+def _call(function: Callable, signature: str, *args: Any) -> Any:
+    try:
+        return function(*args)
+    except Exception as error:
+        error.add_note(
+            f"This came from `{signature}`, which is traced by JAX for one sample. It must use "
+            f"`jax.numpy`, and here its `params` is {jax.tree.map(jax.typeof, args[-1])}."
+        )
+        raise
+
+
 def check_rank(rank: Any, pairs: int, count: int) -> int:
     reminder = "`rank` counts canonical pairs: the basis has twice as many columns."
-    if isinstance(rank, bool) or not hasattr(rank, "__index__") or np.ndim(rank) != 0:
+    if not is_integer(rank):
         raise TypeError(f"`rank` must be an integer, not {rank!r}. {reminder}")
-    value, limit = int(concrete(rank, "rank", "iu")), min(pairs, count)
+    value, limit = int(concrete(rank, "rank")), min(pairs, count)
     if not 1 <= value <= limit:
         raise ValueError(
             f"`rank` must be from 1 to {limit}, the smaller of N = {pairs} and the number of "
@@ -85,7 +101,10 @@ def check_rank(rank: Any, pairs: int, count: int) -> int:
 def check_basis(basis: ArrayLike, rank: int | None, system: System) -> Modes:
     """The modes of a given basis. If it is traced and off the manifold, they are NaN."""
     given, rows = as_array(basis, "basis"), 2 * system.pairs
+    rank = None if rank is None else check_rank(rank, system.pairs, system.pairs)
     columns = given.shape[-1] if given.ndim and rank is None else 2 * (rank or 1)
+    if jnp.iscomplexobj(given):
+        raise TypeError("`basis` must be real. `geometry.real_basis` converts a complex one.")
     if given.shape != (rows, columns) or columns % 2 or not 0 < columns <= rows:
         raise ValueError(f"`basis` must have shape ({rows}, 2·rank), but has {given.shape}.")
     distance = jax.lax.stop_gradient(manifold_distance(given))
@@ -103,6 +122,11 @@ def check_is_state(state: object) -> None:
         raise TypeError(
             f"Expected a `State`, from `init`, `step` or `Solution.state`, but got a "
             f"{type(state).__name__}."
+        )
+    if state.t.ndim:
+        raise ValueError(
+            f"Expected one `State`, but got a stack of shape {state.t.shape}, as from `scan` or "
+            "`vmap`. Map over it with `jax.vmap`."
         )
 
 

@@ -24,11 +24,11 @@ def check_times(ts: Numbers, dt: ArrayLike, name: str = "dt") -> Schedule:
     times = given.astype(float)
     if not np.isfinite(times).all():
         raise ValueError("`ts` must be finite, but holds NaN or infinity.")
-    gaps = np.diff(times)
+    with np.errstate(over="ignore"):
+        gaps = np.diff(times)
+        ratios = np.abs(gaps) / longest
     if (gaps > 0).any() and (gaps < 0).any():
         raise ValueError("`ts` must be monotone, but it both rises and falls. Sort it.")
-    with np.errstate(over="ignore"):
-        ratios = np.abs(gaps) / longest
     if ratios.sum() > MOST_STEPS:
         raise ValueError(
             f"`ts` and `{name}` ask for {ratios.sum():.3g} steps, but the limit is "
@@ -46,10 +46,9 @@ def _eps(value: Any) -> float:
 
 def check_time(value: ArrayLike, name: str, *, nonzero: bool = False) -> Float[Array, ""]:
     """A time or a step, which may be traced."""
-    if np.ndim(value) != 0 or jnp.iscomplexobj(value):
+    number = value if isinstance(value, jax.core.Tracer) else concrete(value, name)
+    if number.ndim != 0 or jnp.iscomplexobj(number):
         raise ValueError(f"`{name}` must be one real number, but is {value}.")
-    if not isinstance(value, jax.core.Tracer):
-        number = concrete(value, name)
-        if not np.isfinite(number) or (nonzero and number == 0):
-            raise ValueError(f"`{name}` must be finite{' and not zero' * nonzero}, but is {value}.")
+    if isinstance(number, np.ndarray) and (not np.isfinite(number) or (nonzero and number == 0)):
+        raise ValueError(f"`{name}` must be finite{' and not zero' * nonzero}, but is {value}.")
     return jnp.asarray(value, float)

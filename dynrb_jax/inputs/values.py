@@ -1,7 +1,9 @@
 """Numbers and arrays, in whatever form they are given."""
 
+import contextlib
 import math
 import numbers
+import reprlib
 from collections.abc import Sequence
 from typing import Any
 
@@ -15,6 +17,11 @@ Numbers = ArrayLike | Sequence[float]
 
 def is_number(x: object) -> bool:
     return isinstance(x, numbers.Number) or getattr(x, "shape", None) == ()
+
+
+def is_integer(x: Any) -> bool:
+    """Whether `x` is one integer, of Python, NumPy or JAX, and not a Boolean."""
+    return is_number(x) and np.dtype(getattr(x, "dtype", type(x))).kind in "iu"
 
 
 def as_array(value: Any, name: str) -> Array:
@@ -32,17 +39,16 @@ def as_array(value: Any, name: str) -> Array:
     return array.astype(float) if jnp.issubdtype(array.dtype, jnp.integer) else array
 
 
-def concrete(value: Any, name: str, kinds: str = "iuf") -> np.ndarray:
+def concrete(value: Any, name: str) -> np.ndarray:
     if any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(value)):
         raise TypeError(
             f"`{name}` must be a concrete value, since it fixes the shape of the program. Under "
             "`jit`, give Python or NumPy numbers. Only `step` takes a traced `dt`."
         )
-    array = np.asarray(value)
-    if array.dtype.kind not in kinds:
-        kind = "real numbers" if "f" in kinds else "an integer"
-        raise TypeError(f"`{name}` must be given as {kind}, not as {value!r}.")
-    return array
+    with contextlib.suppress(ValueError):  # A ragged list.
+        if (array := np.asarray(value)).dtype.kind in "iuf":
+            return array
+    raise TypeError(f"`{name}` must be given as real numbers, not as {reprlib.repr(value)}.")
 
 
 def check_positive(value: ArrayLike, name: str) -> float:
@@ -54,7 +60,7 @@ def check_positive(value: ArrayLike, name: str) -> float:
 
 
 def check_count(value: Any, name: str) -> int:
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or value < 1:
+    if not is_integer(value) or value < 1:
         raise ValueError(f"`{name}` must be a positive integer, not {value!r}.")
     return int(value)
 
@@ -66,8 +72,8 @@ def check_choice(value: object, name: str, choices: tuple[str, ...]) -> None:
 
 def check_index(index: Any, length: int, name: str) -> Any:
     """Index as NumPy does. JAX would clamp an index out of range, and give a wrong entry."""
-    if isinstance(index, jax.core.Tracer):
-        return index
+    if any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(index)):
+        return jnp.asarray(index)
     try:
         return np.arange(length)[index if isinstance(index, slice) else np.asarray(index)]
     except IndexError as error:

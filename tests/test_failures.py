@@ -1,0 +1,130 @@
+"""What goes wrong during a run, and values that cannot be checked until they are computed."""
+
+import warnings
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from oscillators import CHEAP, METHODS, POINTS, PROBLEM, SAMPLES, TS, ensemble, harmonic, run
+
+import dynrb_jax as drb
+from dynrb_jax import Status
+from dynrb_jax.status import announce, flag
+
+# q̈ = q³ from here is q = 1 / (0.75 − t) times √2, which is infinite at t = 0.75.
+SINGULAR = ensemble(k=0, g=-1, q=2**0.5 / 0.75, p=2**0.5 / 0.75**2)
+ONES = np.ones(SAMPLES)
+NAN_IN_THIRD = ensemble(q=np.where(np.arange(SAMPLES) == 2, np.nan, 1)[:, None])
+
+
+@jax.jit
+def compiled(params, weights):
+    return run(params, weights=weights)
+
+
+@pytest.mark.parametrize("name", METHODS)
+def test_a_singularity_is_reported_with_its_time(name):
+    with pytest.raises(RuntimeError, match=r"at t = 0\.7\d*\. Try a smaller `dt`, or `balance`"):
+        run(SINGULAR, method=METHODS[name])
+    solution = run(SINGULAR, method=METHODS[name], throw=False)
+    assert solution.status == (Status.BLOW_UP if name == "projected" else Status.NOT_CONVERGED)
+    assert_allclose(solution.lift(1)[0], 2**0.5 / 0.25, rtol=2e-3)
+    assert np.isnan(solution.lift(2)).all()
+    with pytest.raises(ValueError, match="after a failure"):
+        run(SINGULAR, TS + 1, start=solution.state())
+
+
+@pytest.mark.parametrize(
+    ("params", "weights", "message"),
+    [
+        (SINGULAR, ONES, r"blew up at t = 0\.7"),
+        (NAN_IN_THIRD, ONES, "not finite in sample 2"),
+        (ensemble(), -ONES, "non-negative"),
+    ],
+    ids=["blow-up", "data", "weights"],
+)
+def test_errors_are_raised_under_jit(params, weights, message):
+    with pytest.raises(RuntimeError, match=message):
+        jax.block_until_ready(compiled(params, weights))
+    assert_allclose(compiled(ensemble(), ONES).lift(), harmonic(ensemble(), 1), atol=1e-4)
+
+
+def test_under_vmap_a_failure_spares_the_others():
+    members = [(SINGULAR, ONES), (ensemble(), ONES), (NAN_IN_THIRD, ONES), (ensemble(), 0 * ONES)]
+    stacked = jax.tree.map(lambda *x: np.stack(x), *members)
+    batch = jax.vmap(lambda params, weights: run(params, weights=weights, throw=False))(*stacked)
+    expected = [Status.BLOW_UP, Status.OK, Status.NOT_FINITE, Status.BAD_WEIGHTS]
+    assert_array_equal(batch.status, expected)
+    assert_allclose(batch.lift()[0][1], harmonic(ensemble(), 1)[0], atol=1e-4)
+    assert_allclose(batch.lift(1)[0][0], 2**0.5 / 0.25, rtol=2e-3)
+    assert np.isnan(batch.lift()[0][np.array([0, 2, 3])]).all()
+
+
+def test_under_vmap_any_failure_is_thrown():
+    program = jax.vmap(lambda t: announce(flag(t > 1, Status.BLOW_UP, t), t))
+    assert_array_equal(program(jnp.array([0.5, 1])), [0.5, 1])
+    with pytest.raises(RuntimeError, match="blew up at t = 2"):
+        jax.block_until_ready(program(jnp.array([1.0, 2, 3])))
+
+
+@pytest.mark.parametrize("growth", [10, 1e3, 1e100])
+def test_an_unstable_step_is_reported_before_it_overflows(growth):
+    # Explicit midpoint multiplies an oscillator by √(1 + (ω·dt)⁴/4) in each of the 200 steps.
+    omega = (4 * (growth**0.01 - 1)) ** 0.25 * 200
+    solution = run(ensemble(m=omega, k=omega), throw=False)
+    assert solution.status == Status.BLOW_UP
+    assert np.isfinite(solution.lift(0)).all()
+    assert np.isnan(solution.lift()).all()
+
+
+@pytest.mark.parametrize("method", METHODS.values(), ids=METHODS)
+def test_true_growth_is_no_failure(method):
+    saddle, free = ensemble(k=-1), ensemble(k=0, q=0)
+    assert_allclose(run(saddle, 10 * TS, method).lift(), harmonic(saddle, 10), rtol=0.01)
+    assert_allclose(run(free, 100 * TS, method).lift(), harmonic(free, 100), atol=1e-8)
+    falling = run(ensemble(k=0, f=1, q=0, p=0), 10 * TS, method)
+    assert_allclose(falling.lift()[0], 50)
+    # A hanging spring, let go at the origin, returns there with nothing but the step's error.
+    hanging = run(ensemble(k=1, f=1, q=0, p=0), 2 * np.pi * TS, method)
+    assert_allclose([hanging.lift(1)[0] - 2, hanging.lift(2)[0]], 0, atol=1e-3)
+
+
+def test_a_state_belongs_to_its_coordinates_and_its_time():
+    params = ensemble()
+    state, other = run(params).state(), drb.balance(PROBLEM, params, by="scale")
+    with pytest.raises(ValueError, match="other coordinates"):
+        run(params, TS + 1, problem=other, start=state)
+    with pytest.raises(ValueError, match="other coordinates"):
+        drb.lift(other, state)
+    assert np.isnan(jax.jit(drb.lift)(other, state)).all()
+    with pytest.raises(ValueError, match="at t = 1, which is not"):
+        run(params, TS, start=state)
+    after, info = drb.step(other, params, state, 0.1, CHEAP)
+    assert info.status == Status.WRONG_COORDINATES
+    assert np.isnan(after.coefficients).all()
+
+
+def test_step_reports_and_never_raises():
+    state = drb.init(PROBLEM, ensemble(), rank=POINTS)
+    assert drb.step(PROBLEM, ensemble(), state, 0.01, CHEAP)[1].status == Status.OK
+    assert drb.step(PROBLEM, ensemble(g=1e300), state, 1, CHEAP)[1].status == Status.BLOW_UP
+    state = jax.jit(lambda params: drb.init(PROBLEM, params, rank=POINTS))(NAN_IN_THIRD)
+    assert drb.step(PROBLEM, ensemble(), state, 0.1, CHEAP)[1].status == Status.FAILED_STATE
+
+
+def test_a_warning_points_at_the_users_line():
+    with pytest.warns(UserWarning, match="ceiling") as record:
+        solution = drb.solve(PROBLEM, ensemble(), [0], rank=1, dt=1, method=CHEAP, tol=1e-9)
+    assert [warning.filename for warning in record] == [__file__]
+    assert solution.status == Status.RANK_CEILING
+    with warnings.catch_warnings(action="error"):
+        drb.solve(PROBLEM, ensemble(), [0], rank=1, dt=1, method=CHEAP, tol=1e-9, throw=False)
+
+
+def test_a_traced_warning_points_at_the_users_line():
+    program = jax.jit(lambda x: announce(flag(x > 0, Status.RANK_CEILING, x), x))
+    with pytest.warns(UserWarning, match="ceiling at t = 2") as record:
+        assert program(jnp.array(2.0)) == 2
+    assert [warning.filename for warning in record] == [__file__]
