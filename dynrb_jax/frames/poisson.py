@@ -12,6 +12,7 @@ from .base import Fields, Frame, Modes, grid_transform, opposites
 
 MOST_DENSE = 4096
 _MOST_KERNEL_ENTRIES = 2**26
+_GAP = 100
 
 
 class Poisson(Frame):
@@ -80,14 +81,26 @@ def poisson_frame(structure: ArrayLike) -> Poisson:
         raise ValueError("`structure` must be an array of finite numbers.")
     if not structure.any():
         raise ValueError("`structure` is zero, so nothing moves. Give the skew operator B.")
-    eps = np.finfo(np.result_type(structure.real, np.float32)).eps
-    floor = float(64 * eps * np.abs(structure).max())
+    if structure.ndim == 0:
+        raise ValueError("`structure` is a scalar. Give a matrix, or an array of the shape of u.")
+    eps = float(np.finfo(np.result_type(structure.real, np.float32)).eps)
     if np.iscomplexobj(structure):
-        return _from_multiplier(structure.astype(complex), floor)
-    return _from_matrix(structure.astype(float), floor)
+        return _from_multiplier(structure.astype(complex), eps)
+    return _from_matrix(structure.astype(float), eps)
 
 
-def _from_matrix(matrix: np.ndarray, floor: float) -> DensePoisson:
+def _round_off(values: np.ndarray, eps: float) -> float:
+    """The size up to which eigenvalues of B, given to a precision of `eps`, count as zero.
+
+    Round-off is tiny, and also far below all that is meant. Smallness alone would freeze the slow
+    waves of k³ in float32.
+    """
+    sizes = np.sort(np.abs(np.append(values, 0)))
+    tiny = sizes[:-1] <= max(4 * eps, 64 * float(np.finfo(float).eps)) * sizes[-1]
+    return float(sizes[:-1][tiny & (sizes[1:] > _GAP * sizes[:-1])].max(initial=0))
+
+
+def _from_matrix(matrix: np.ndarray, eps: float) -> DensePoisson:
     if matrix.ndim != 2 or len(matrix) != len(matrix.T):
         raise ValueError(
             f"A real `structure` must be a square skew matrix, but has shape {matrix.shape}. "
@@ -99,10 +112,11 @@ def _from_matrix(matrix: np.ndarray, floor: float) -> DensePoisson:
             "Give it as a Fourier multiplier."
         )
     defect = np.abs(matrix + matrix.T).max()
-    if defect > floor:
+    if defect > 64 * eps * np.abs(matrix).max():
         raise ValueError(f"`structure` is not skew: B + Bᵀ has an entry of size {defect:.3g}.")
     values, vectors = np.linalg.eigh(0.5j * (matrix - matrix.T))
-    moving = values > floor
+    # Unlike a multiplier's, these carry the round-off of `eigh`, which need not pair up.
+    moving = values > max(_round_off(values, eps), 16 * np.finfo(float).eps * values[-1])
     waves = vectors[:, moving]
     inverse = -2 * ((waves / values[moving]) @ waves.conj().T).imag
     # The projector on the kernel is real, so it has a real basis.
@@ -114,7 +128,7 @@ def _from_matrix(matrix: np.ndarray, floor: float) -> DensePoisson:
     )
 
 
-def _from_multiplier(multiplier: np.ndarray, floor: float) -> FourierPoisson:
+def _from_multiplier(multiplier: np.ndarray, eps: float) -> FourierPoisson:
     grid = multiplier.shape
     index = np.arange(multiplier.size)
     position = np.indices(grid).reshape(len(grid), -1)
@@ -124,13 +138,13 @@ def _from_multiplier(multiplier: np.ndarray, floor: float) -> FourierPoisson:
     # `1j * k` is not odd at the Nyquist wavenumber; there it acts on a real field by its odd part.
     nyquist = (2 * position == sizes).any(axis=0)
     even = np.where(nyquist, 0, flat.imag + flat.imag[opposite])
-    if max(np.abs(flat.real).max(), np.abs(even).max()) > floor:
+    if max(np.abs(flat.real).max(), np.abs(even).max()) > 64 * eps * np.abs(flat).max():
         raise ValueError(
             "`structure` is not skew: a Fourier multiplier must be imaginary and odd, such as "
             "`1j * k`, in the order of `numpy.fft.fftn`."
         )
     symbol = (flat.imag - flat.imag[opposite]) / 2
-    symbol[np.abs(symbol) <= floor] = 0
+    symbol[np.abs(symbol) <= _round_off(symbol, eps)] = 0
     still = index[symbol == 0]
     if len(still) == len(index) or len(still) * len(index) > _MOST_KERNEL_ENTRIES:
         raise ValueError(
