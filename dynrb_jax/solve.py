@@ -62,7 +62,7 @@ def solve(
     """
     with sharding.working_on(mesh, (params, start, problem)) as where:
         job = prepare(problem, params, ts, rank, dt, method, evaluator, weights, tol, start, where)
-        solution = finish(job, evolve(*job, progress=progress or None), throw)
+        solution = finish(job, evolve(*job, progress=bool(progress) or None), throw)
     return sharding.hand_back(solution)
 
 

@@ -129,7 +129,7 @@ def fit(
         monomials = _monomials_to_record(job)
         name: EvaluatorName = "polynomial" if monomials else "lifted"
         job = job._replace(settings=dataclasses.replace(job.settings, evaluator=name))
-        run = evolve(*job, record=bool(monomials), progress=progress or None)
+        run = evolve(*job, record=bool(monomials), progress=bool(progress) or None)
         solution = finish(job, run, throw)
         coverage = find_coverage(job.system, job.params, job.state)
     carrier: Carrier = Rerun(job.settings, job.schedule, job.params, job.state)
