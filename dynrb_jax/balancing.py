@@ -7,10 +7,10 @@ from typing import Literal
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Bool, Float, PyTree
 
 from . import inputs
-from .chunks import chunk_size, count_samples, map_chunks
+from .chunks import chunk_size, map_chunks
 from .frames import DensePoisson, Fields, Fourier, FourierPoisson, Frame, NormalModes, Scaled
 from .frames.base import opposites
 from .frames.poisson import MOST_DENSE
@@ -61,10 +61,9 @@ def balance(
 @eqx.filter_jit
 def _find_frame(system: System, params: PyTree, by: str) -> tuple[Frame, Verdict]:
     """The frame holds NaN where it cannot be found, so that a traced run reports it."""
-    mean, finite = _mean_state(system, params)
+    mean, typical, finite = _average(system, params)
     if by == "fourier":
         mean = tuple(jnp.full_like(field, field.mean()) for field in mean)
-    typical = jax.tree.map(lambda x: x.mean(axis=0) if eqx.is_inexact_array(x) else x[0], params)
 
     def block(index: int) -> Block:
         def gradient(field: Array) -> Array:
@@ -80,14 +79,26 @@ def _find_frame(system: System, params: PyTree, by: str) -> tuple[Frame, Verdict
     return frame.frozen(system.layout.dtype), verdict.then(flag(~found, Status.NOT_BALANCED))
 
 
-def _mean_state(system: System, params: PyTree) -> tuple[Fields, Array]:
+def _average(system: System, params: PyTree) -> tuple[Fields, PyTree, Bool[Array, " samples"]]:
+    """The mean state and parameters of the finite samples, and which those are.
+
+    The others must not spoil the frame: a traced run could then no longer name them.
+    """
+
     def on_chunk(params: PyTree, genuine: Array) -> tuple:
         fields = jax.vmap(system.initial)(params)
         finite = jnp.isfinite(jnp.hstack(fields)).all(axis=1)
-        return finite, tuple(field.sum(axis=0, where=genuine[:, None]) for field in fields)
+        for leaf in filter(eqx.is_inexact_array, jax.tree.leaves(params)):
+            finite &= ~jnp.isnan(leaf).reshape(len(leaf), -1).any(axis=1)
+        counted = (finite & genuine)[:, None]
+        return finite, tuple(field.sum(axis=0, where=counted) for field in fields)
+
+    def typical(x: Array) -> Array:
+        return jnp.nanmean(x, axis=0) if eqx.is_inexact_array(x) else x[0]
 
     finite, sums = map_chunks(on_chunk, params, chunk_size(system.sample_bytes))
-    return tuple(field / count_samples(params) for field in sums), finite
+    mean = tuple(field / finite.sum(dtype=field.dtype) for field in sums)
+    return mean, jax.tree.map(typical, params), finite
 
 
 def _by_scale(system: System, blocks: list[Block]) -> Frame:

@@ -1,6 +1,7 @@
 """The reduced ensemble at one time."""
 
 import dataclasses
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -75,7 +76,7 @@ def at_index(states: State, index: Int[Array, ""] | int) -> State:
     """One of several states of a run, which are stacked in all that changes with time."""
     changing = ("t", "modes", "amplitudes", "active", "fresh")
     # A traced index out of range must give NaN, where JAX would give the nearest state.
-    picked = {name: jnp.take(getattr(states, name), index, axis=0) for name in changing}
+    picked: dict[str, Any] = {name: jnp.take(getattr(states, name), index, 0) for name in changing}
     return dataclasses.replace(states, **picked)
 
 

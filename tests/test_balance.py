@@ -127,8 +127,16 @@ def test_a_hessian_with_no_positive_part_is_refused(by):
     for mass in (0, -1):
         with pytest.raises(ValueError, match="no positive part.*without `balance`"):
             drb.balance(problem, [mass], by)
+
+
+@pytest.mark.parametrize("name", ["a", "g"], ids=["in the state", "only in H"])
+def test_a_sample_with_nan_is_named(name):
+    params = PARAMS | {name: np.array([1, np.nan, 1, 1, 1, 1])}
     with pytest.raises(ValueError, match="not finite in sample 1"):
-        drb.balance(chain(POINTS), PARAMS | {"a": [1, np.nan, 1, 1, 1, 1]}, by)
+        drb.balance(chain(POINTS), params, "scale")
+    traced = jax.jit(lambda params: drb.balance(chain(POINTS), params, "scale"))(params)
+    with pytest.raises(ValueError, match="not finite in sample 1"):
+        drb.init(traced, params, rank=1)
 
 
 def test_a_traced_refusal_reaches_the_run():

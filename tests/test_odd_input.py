@@ -230,6 +230,15 @@ def test_a_solution_leaves_jit_and_vmap():
         assert_allclose(query(batch), expected, atol=1e-12)
 
 
+@pytest.mark.parametrize(
+    "samples", [-1, [], (3, 1), range(2), slice(1, 4), jnp.array([4, 4]), np.arange(5) > 2], ids=str
+)
+def test_forms_of_samples(samples):
+    solution = run(ensemble())
+    picked = list(samples) if isinstance(samples, tuple) else samples
+    assert_allclose(solution.lift(samples=samples)[0], np.array(solution.lift()[0])[picked])
+
+
 def test_a_traced_index_out_of_range_gives_nan():
     solution = run(ensemble())
     pick = jax.jit(lambda index, sample: solution.lift(index, [sample])[0])

@@ -75,6 +75,7 @@ def check_index(index: Any, length: int, name: str) -> Any:
     if any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(index)):
         return jnp.asarray(index)
     try:
-        return np.arange(length)[index if isinstance(index, slice) else np.asarray(index)]
+        # NumPy would take a tuple for several axes.
+        return np.arange(length)[list(index) if isinstance(index, tuple) else index]
     except IndexError as error:
         raise IndexError(f"`{name}` must pick among {length} entries: {error}") from None
