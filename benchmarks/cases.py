@@ -25,8 +25,9 @@ class Case:
     accuracy: float
     # q and p of the rest state at the end.
     rest: tuple[float, float]
-    # The reference's steps of exponential RK4, and a first guess at the steps of plain RK4.
     reference_steps: int
+    # The fewest steps that the full models need, where the race begins its search.
+    exponential_steps: int
     rk4_steps: int
     steering: int
     # (rank, steps).
@@ -65,6 +66,7 @@ class Case:
             count=min(self.count, 120),
             accuracy=0.02,
             reference_steps=20,
+            exponential_steps=2,
             rk4_steps=4,
             steering=20,
             solve=((4, 2),) if self.solve else (),
@@ -88,9 +90,10 @@ _PAPER = Case(
     accuracy=1e-3,
     rest=(1.0, -7.0),
     reference_steps=280,
-    rk4_steps=128,
+    exponential_steps=14,
+    rk4_steps=126,
     steering=100,
-    solve=((6, 20), (7, 17), (7, 18), (8, 20)),
+    solve=((7, 15), (7, 16), (8, 15), (7, 17), (8, 20)),
     fit=(),
     global_basis=((32, 350), (40, 350), (48, 700)),
     interpolation=(((3, 6), 20), ((3, 7), 20), ((3, 8), 20), ((4, 10), 24)),
@@ -123,6 +126,7 @@ CASES = {
         accuracy=2e-3,
         rest=(0.0, 0.0),
         reference_steps=1600,
+        exponential_steps=370,
         rk4_steps=24_000,
         steering=200,
         solve=(),

@@ -186,7 +186,7 @@ class Race:
             return
         exponential = peers.exponential_rk4(self.balanced, case.end)
         yield from self.full(
-            "exponential RK4", exponential, (case.fit or case.solve)[0][1], "steps"
+            "exponential RK4", exponential, case.exponential_steps, "steps"
         )
         yield from self.full("RK4", peers.rk4(self.raw, case.end), case.rk4_steps, "steps")
         yield from self.full("diffrax Tsit5", peers.tsit5(self.raw, case.end), 16, "tolerance")

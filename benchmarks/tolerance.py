@@ -79,11 +79,15 @@ def examine(name: str, study: Study, ceilings: range) -> list[dict]:
 
 
 def main() -> None:
-    options = measure.start(measure.make_parser(__doc__))
+    parser = measure.make_parser(__doc__)
+    parser.add_argument("--one-ceiling", action="store_true", help="skip the lower ceilings")
+    options = measure.start(parser)
     rows = []
     for name, study in list(studies().items())[: 1 if options.quick else None]:
-        ceilings = range(6, 7) if options.quick else range(2, study.ceiling + 1)
-        rows += examine(name, study, ceilings)
+        top = 6 if options.quick else study.ceiling
+        rows += examine(
+            name, study, range(top if options.quick or options.one_ceiling else 2, top + 1)
+        )
     measure.print_table(rows)
     measure.write(options, "tolerance", rows)
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Bool, Complex, Float
 
 from .evaluators import Evaluator
 from .frames import Frame, Modes
@@ -48,12 +48,16 @@ class Measure(eqx.Module):
         self.weights = weights / total(weights.sum(), axis)
         self.axis = axis
 
+    @property
+    def steers(self) -> Bool[Array, " samples"]:
+        """False for a weight so small that the sample is lost in Q. It rides along on R⁺."""
+        return self.weights > jnp.finfo(self.weights.dtype).eps * self.weights.max()
+
     def gram(self, a: Amplitudes, b: Amplitudes) -> Square:
         return total(gram(a, b * self.weights), self.axis)
 
     def factor(self, z: Amplitudes) -> Factored:
-        # A sample of negligible weight cannot be recovered from Q. It rides along on R⁺ instead.
-        steers = self.weights > jnp.finfo(z.dtype).eps * self.weights.max()
+        steers = self.steers
         root = jnp.sqrt(jnp.where(self.weights > 0, self.weights, 1)) * (self.weights > 0)
         r, q = orthonormalize(z * root, root, self.axis)
         r_inverse = pseudo_inverse(r)

@@ -97,8 +97,7 @@ def _strang_step(
         """The new amplitudes, and their map. What a rider has outside R's range is projected."""
         outside = jnp.eye(len(r), dtype=r.dtype) - dot(parts.r, parts.r_inverse)
         kept = dot(gram(old.modes, w).T, outside)
-        rides = measure.weights <= jnp.finfo(r.dtype).eps * measure.weights.max()
-        z = mix(r, parts.v) + jnp.where(rides, mix(kept, old.amplitudes), 0)
+        z = mix(r, parts.v) + jnp.where(measure.steers, 0, mix(kept, old.amplitudes))
         return z, real_map(dot(r, parts.r_inverse) + kept)
 
     r, v, _ = parts = factor(factors.amplitudes)

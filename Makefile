@@ -1,0 +1,37 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+.PHONY: demo test lint docs notebooks benchmarks
+
+demo: $(VENV)/with-plot
+	$(BIN)/python -m dynrb_jax shallow-water --plot demo.png
+
+test: $(VENV)/with-test
+	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile
+
+lint: $(VENV)/with-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+docs: $(VENV)/with-dev
+	$(BIN)/mkdocs build --strict
+
+# Run the notebooks and store their pictures. With SMALL=1, only see that they run.
+notebooks: $(VENV)/with-dev
+	SMALL=$(SMALL) $(BIN)/python notebooks/execute.py
+
+# About 40 minutes on two idle cores. FLAGS=--quick only sees that they run.
+benchmarks: $(VENV)/with-test
+	for name in race scaling gradients tolerance paper basis_step; do \
+		$(BIN)/python -m benchmarks.$$name $(FLAGS) || exit 1; \
+	done
+
+$(BIN)/python:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed. Name one with PYTHON=...")'
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/with-%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable '.[$*]'
+	@touch $@

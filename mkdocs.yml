@@ -1,0 +1,33 @@
+site_name: dynrb-jax
+theme:
+  name: material
+  font: false
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            show_root_heading: true
+            show_source: false
+            show_bases: false
+            show_signature_annotations: false
+            merge_init_into_class: true
+            members_order: source
+markdown_extensions:
+  - pymdownx.superfences
+validation:
+  anchors: warn
+  omitted_files: warn
+nav:
+  - index.md
+  - method.md
+  - choosing.md
+  - surrogate.md
+  - gradients.md
+  - devices.md
+  - limits.md
+  - file-format.md
+  - benchmarks.md
+  - api.md
+  - code.md

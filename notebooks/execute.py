@@ -1,0 +1,14 @@
+"""Run the notebooks and store their output. With SMALL=1, run them small and store nothing."""
+
+import os
+from pathlib import Path
+
+import nbformat
+from nbclient import NotebookClient
+
+for path in sorted(Path(__file__).parent.glob("*.ipynb")):
+    print(path.name, flush=True)
+    notebook = nbformat.read(path, as_version=4)
+    NotebookClient(notebook, timeout=900, record_timing=False).execute()
+    if not os.environ.get("SMALL"):
+        nbformat.write(notebook, path)
