@@ -16,6 +16,8 @@ from dynrb_jax.status import announce, flag
 # q̈ = q³ from here is q = 1 / (0.75 − t) times √2, which is infinite at t = 0.75.
 SINGULAR = ensemble(k=0, g=-1, q=2**0.5 / 0.75, p=2**0.5 / 0.75**2)
 ONES = np.ones(SAMPLES)
+# JAX picks the type, by how it dispatched the program.
+FROM_COMPILED_CODE = (RuntimeError, ValueError)
 NAN_IN_THIRD = ensemble(q=np.where(np.arange(SAMPLES) == 2, np.nan, 1)[:, None])
 
 
@@ -46,7 +48,7 @@ def test_a_singularity_is_reported_with_its_time(name):
     ids=["blow-up", "data", "weights"],
 )
 def test_errors_are_raised_under_jit(params, weights, message):
-    with pytest.raises(RuntimeError, match=message):
+    with pytest.raises(FROM_COMPILED_CODE, match=message):
         jax.block_until_ready(compiled(params, weights))
     assert_allclose(compiled(ensemble(), ONES).lift(), harmonic(ensemble(), 1), atol=1e-4)
 
@@ -63,10 +65,10 @@ def test_under_vmap_a_failure_spares_the_others():
 
 
 def test_under_vmap_any_failure_is_thrown():
-    program = jax.vmap(lambda t: announce(flag(t > 1, Status.BLOW_UP, t), t))
-    assert_array_equal(program(jnp.array([0.5, 1])), [0.5, 1])
-    with pytest.raises(RuntimeError, match="blew up at t = 2"):
-        jax.block_until_ready(program(jnp.array([1.0, 2, 3])))
+    program = jax.vmap(lambda k: run(ensemble() | {"k": k * ONES}).status)
+    assert not program(jnp.array([1.0, 2.0])).any()
+    with pytest.raises(FROM_COMPILED_CODE, match="blew up at t = "):
+        jax.block_until_ready(program(jnp.array([1.0, 1e12])))
 
 
 @pytest.mark.parametrize("growth", [10, 1e3, 1e100])

@@ -33,6 +33,15 @@ def test_the_papers_method_is_implicit_midpoint_on_one_oscillator():
     assert_allclose(solution.lift()[0], np.cos(20 * np.arctan(0.1)), atol=1e-13)
 
 
+def test_h_may_leave_out_q():
+    q, p = ensemble()["q"], ensemble()["p"]
+    problem = drb.Problem(lambda q, p, s: p @ p / 2, lambda s: s, degree=2)
+    solution = drb.solve(
+        problem, (q, p), [0, 1], rank=POINTS, dt=0.5, method=CHEAP, evaluator="polynomial"
+    )
+    assert_allclose(solution.lift(), [q + p, p], atol=1e-13)
+
+
 def test_h_may_be_a_python_number():
     q, p = ensemble()["q"], ensemble()["p"]
     problem = drb.Problem(lambda q, p, s: 3, lambda s: s, degree=2)
@@ -187,7 +196,7 @@ def test_a_long_run_stays_on_the_manifold_in_little_memory():
     assert program.memory_analysis().temp_size_in_bytes < 100_000  # Under a byte a step.
 
 
-@pytest.mark.parametrize("method", [CHEAP, METHODS["partitioned"]], ids=["projected", "paper"])
+@each_method
 def test_float32_without_x64(method):
     with jax.enable_x64(False):
         params = ensemble()
