@@ -1,16 +1,8 @@
 """Time one basis step against the grid size and the stage count, for all three schemes.
 
-    python -m benchmarks.basis_step [--quick]
-
-Prints two tables with fitted exponents, and writes basis_step.json and basis_step.png to
-benchmarks/out/. The field is a diagonal matrix, so nearly all the time is the scheme's own.
+The field is a diagonal matrix, so nearly all the time is the scheme's own.
 """
 
-import argparse
-import json
-import os
-import platform
-import time
 from pathlib import Path
 from typing import Any
 
@@ -21,7 +13,8 @@ from matplotlib.figure import Figure
 
 from dynrb_jax.geometry import MIDPOINT, BasisScheme, MuntheKaas, Tableau, Tangent
 
-OUT = Path(__file__).parent / "out"
+from . import measure
+
 RANK = 2
 SCHEMES: dict[str, BasisScheme] = {
     "Tangent": Tangent(),
@@ -39,38 +32,29 @@ def chain(stages: int) -> Tableau:
     return Tableau(tuple(map(tuple, a)), (1 / stages,) * stages, order=2)
 
 
-def time_step(scheme: BasisScheme, tableau: Tableau, points: int, repeats: int) -> float:
+def time_step(scheme: BasisScheme, tableau: Tableau, points: int) -> float:
     """The shortest time of a compiled step, in seconds."""
 
-    @jax.jit
     def step(Q: Complex[Array, "N n"], frequencies: Float[Array, "N 1"]) -> Complex[Array, "N n"]:
         return scheme.step(lambda U: -1j * frequencies * U, Q, 0.01, tableau)
 
     rng = np.random.default_rng(0)
     Q, _ = np.linalg.qr(rng.normal(size=(points, RANK)) + 1j * rng.normal(size=(points, RANK)))
     arguments = jax.device_put((Q, rng.uniform(size=(points, 1))))
-    step(*arguments).block_until_ready()
-    times = []
-    for _ in range(repeats):
-        start = time.perf_counter()
-        step(*arguments).block_until_ready()
-        times.append(time.perf_counter() - start)
-    return min(times)
+    return measure.Program.of(step, *arguments).time(*arguments)[1]
 
 
-def sweep(
-    title: str, variable: str, cases: dict[int, tuple[Tableau, int]], repeats: int
-) -> dict[str, Any]:
+def sweep(title: str, variable: str, cases: dict[int, tuple[Tableau, int]]) -> dict[str, Any]:
     """Time every scheme on each case, fit time ∝ variableᵉ, and print the table."""
-    print(f"\n{title}: milliseconds a step")
-    print(f"{variable:<20}" + "".join(f"{value:>11,}" for value in cases) + f"{'exponent':>11}")
-    schemes = {}
+    schemes, rows = {}, []
     for name, scheme in SCHEMES.items():
-        seconds = [time_step(scheme, *case, repeats) for case in cases.values()]
+        seconds = [time_step(scheme, *case) for case in cases.values()]
         exponent = float(np.polyfit(np.log(list(cases)), np.log(seconds), 1)[0])
         schemes[name] = {"seconds": seconds, "exponent": exponent}
-        cells = "".join(f"{1e3 * value:>11.2f}" for value in seconds)
-        print(f"{name:<20}{cells}{exponent:>11.2f}", flush=True)
+        cells = {f"{value:,}": 1e3 * time for value, time in zip(cases, seconds, strict=True)}
+        rows.append({variable: name, **cells, "exponent": exponent})
+    print(f"### {title}: milliseconds a step\n")
+    measure.print_table(rows)
     return {"title": title, "variable": variable, "values": list(cases), "schemes": schemes}
 
 
@@ -91,35 +75,19 @@ def plot(sweeps: list[dict[str, Any]], path: Path) -> None:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--quick", action="store_true", help="small sizes, to check that it runs")
-    quick = parser.parse_args().quick
-    jax.config.update("jax_enable_x64", True)
-
+    options = measure.start(measure.make_parser(__doc__))
+    quick = options.quick
     sizes = [10_000, 30_000] if quick else [10_000, 30_000, 100_000, 300_000, 1_000_000]
     stages = [2, 4] if quick else [2, 3, 4, 6, 8, 12]
-    points, repeats = (10_000, 3) if quick else (100_000, 7)
+    points = 10_000 if quick else 100_000
     by_size = {size: (MIDPOINT, size) for size in sizes}
     by_stages = {count: (chain(count), points) for count in stages}
     sweeps = [
-        sweep(f"Explicit midpoint, n = {RANK}", "grid points N", by_size, repeats),
-        sweep(f"Order 2, N = {points:,}, n = {RANK}", "stages", by_stages, repeats),
+        sweep(f"Explicit midpoint, n = {RANK}", "grid points N", by_size),
+        sweep(f"Order 2, N = {points:,}, n = {RANK}", "stages", by_stages),
     ]
-
-    report = {
-        "quick": quick,
-        "rank": RANK,
-        "dtype": "complex128",
-        "jax": jax.__version__,
-        "device": jax.devices()[0].device_kind,
-        "architecture": platform.machine(),
-        "cores": os.cpu_count(),
-        "sweeps": sweeps,
-    }
-    OUT.mkdir(exist_ok=True)
-    (OUT / "basis_step.json").write_text(json.dumps(report, indent=2) + "\n")
-    plot(sweeps, OUT / "basis_step.png")
-    print(f"\nWrote basis_step.json and basis_step.png to {OUT}")
+    measure.write(options, "basis_step", sweeps)
+    plot(sweeps, options.out / "basis_step.png")
 
 
 if __name__ == "__main__":

@@ -3,6 +3,7 @@
 import dataclasses
 from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
@@ -76,6 +77,10 @@ class Case:
         )
 
 
+def first(samples: PyTree, count: int) -> PyTree:
+    return jax.tree.map(lambda x: x[:count], samples)
+
+
 def distance(a: tuple | list, b: tuple | list) -> float:
     return float(sum(jnp.sum((x - y) ** 2) for x, y in zip(a, b, strict=True)) ** 0.5)
 
@@ -112,7 +117,7 @@ CASES = {
         reference_steps=100,
         rk4_steps=28,
         solve=(),
-        fit=((6, 16), (7, 14), (7, 16)),
+        fit=((6, 16), (7, 14), (7, 15), (7, 16)),
         global_basis=((32, 250), (48, 350)),
         interpolation=(((2, 7), 16), ((3, 7), 16), ((3, 8), 16), ((4, 10), 20)),
     ),
@@ -130,8 +135,8 @@ CASES = {
         rk4_steps=24_000,
         steering=200,
         solve=(),
-        fit=((8, 400), (8, 500)),
+        fit=((8, 380), (8, 400), (8, 500)),
         global_basis=((24, 4000),),
-        interpolation=(((22, 14, 14), 500),),
+        interpolation=(((28, 15, 17), 500), ((28, 16, 18), 500)),
     ),
 }

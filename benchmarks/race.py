@@ -15,7 +15,7 @@ from jaxtyping import PyTree
 import dynrb_jax as drb
 
 from . import measure, peers
-from .cases import CASES, Case
+from .cases import CASES, Case, first
 from .measure import Program
 
 CHECKED = 100
@@ -47,7 +47,7 @@ class Race:
         drb.balance(self.raw, sample)
         self.balanced, self.balance_seconds = measure.clock(drb.balance, self.raw, sample)
         # The best chunk of the exponential model, for the peers that are built on it.
-        self.chunk = 1
+        self.chunk = 20
 
     def cast(self, params: PyTree) -> PyTree:
         return jax.tree.map(lambda x: jnp.asarray(x, self.dtype), params)
@@ -96,10 +96,10 @@ class Race:
         """Find the least effort that is accurate, and the best chunk for it."""
         single = Program.of(peers.in_chunks(solver, 1), first(self.params, 2), guess)
         _, seconds = single.time(first(self.params, 2), guess, budget=self.budget / 10)
-        count = min(self.case.count, TIMED if seconds < 0.2 else 4)
+        count = min(self.case.count, TIMED if seconds < 0.2 else 2)
         params = first(self.params, count)
         # Rank the chunks on a short run, where the effort is a step count.
-        short = guess if unit != "steps" else min(guess, 40)
+        short = guess if unit != "steps" else min(guess, 10)
         sizes = [1] if self.quick else [size for size in CHUNKS if count % size == 0]
         programs = {
             size: Program.of(peers.in_chunks(solver, size), params, guess) for size in sizes
@@ -121,6 +121,10 @@ class Race:
         least_effort(accurate, guess)
         return list(tried.values())
 
+    def few_samples(self, count: int) -> int:
+        """For the slow peers: all the samples of a small case, else this many."""
+        return self.case.count if self.case.count <= CHECKED else count
+
     def midpoint(self) -> Trial:
         """The paper's full model."""
 
@@ -131,7 +135,7 @@ class Race:
             )
             return tuple(field[-1] for field in fields)
 
-        args = (first(self.params, 100 if self.case.points**self.case.dims <= 1000 else 1),)
+        args = (first(self.params, self.few_samples(1)),)
         return self.trial("implicit midpoint", "dt = 1e-3", Program.of(run, *args), args)
 
     def global_basis(self) -> Iterator[Trial]:
@@ -140,7 +144,7 @@ class Race:
         training = self.cast(
             drb.models.parameter_grid(4 if len(case.ranges) < 3 else 3, **case.ranges)
         )
-        args = (first(self.params, 100 if case.points**case.dims <= 1000 else 16),)
+        args = (first(self.params, self.few_samples(16)),)
         for rank, steps in case.global_basis:
 
             def offline(params: PyTree, rank: int = rank) -> Any:
@@ -161,22 +165,40 @@ class Race:
             yield dataclasses.replace(trial, seconds=trial.seconds + seconds)
 
     def interpolation(self) -> Iterator[Trial]:
-        """Its factors are the solutions at the nodes; combining them is not timed."""
-        case, solver = self.case, peers.exponential_rk4(self.balanced, self.case.end)
-        for counts, steps in case.interpolation:
-            nodes, total = self.cast(peers.chebyshev_nodes(case.ranges, counts)), math.prod(counts)
-            size = min(
-                (s for s in range(1, total + 1) if total % s == 0),
-                key=lambda s: abs(s - self.chunk),
+        """Its factors are the solutions at the nodes; combining them is not timed.
+
+        Where it needs thousands of nodes, its time is scaled up, and its error is taken on a grid
+        eight times coarser: that error comes from the parameters, not from the grid.
+        """
+        for counts, steps in self.case.interpolation:
+            nodes, total = (
+                self.cast(peers.chebyshev_nodes(self.case.ranges, counts)),
+                math.prod(counts),
             )
-            program = Program.of(peers.in_chunks(solver, size), nodes, steps)
-            fields, seconds = program.time(nodes, steps, budget=self.budget)
-            weights = peers.chebyshev_weights(case.ranges, counts, first(self.params, CHECKED))
-            error = case.error([jnp.tensordot(weights, x, 1) for x in fields], self.reference)
-            setting = f"{total} solves of {steps} steps"
+            timed, judge = first(nodes, TIMED), self
+            program = self.exponential_program(timed, steps)
+            fields, seconds = program.time(timed, steps, budget=self.budget)
+            if total > TIMED:
+                coarse = dataclasses.replace(self.case, points=self.case.points // 8)
+                judge = self if self.quick else Race(coarse, self.dtype, self.quick)
+                fields = judge.exponential_program(nodes, steps).run(nodes, steps)
+            weights = peers.chebyshev_weights(self.case.ranges, counts, first(self.params, CHECKED))
             yield Trial(
-                "interpolation", setting, seconds, error, program.compile_seconds, program.megabytes
+                "interpolation",
+                f"{total} solves of {steps} steps",
+                seconds * max(1, total / TIMED),
+                self.case.error([jnp.tensordot(weights, x, 1) for x in fields], judge.reference),
+                program.compile_seconds,
+                program.megabytes,
+                TIMED if total > TIMED else None,
             )
+
+    def exponential_program(self, params: PyTree, steps: int) -> Program:
+        count = len(jax.tree.leaves(params)[0])
+        divisors = (size for size in range(1, count + 1) if count % size == 0)
+        size = min(divisors, key=lambda size: abs(size - self.chunk))
+        solver = peers.exponential_rk4(self.balanced, self.case.end)
+        return Program.of(peers.in_chunks(solver, size), params, steps)
 
     def run(self, peers_too: bool) -> Iterator[Trial]:
         case = self.case
@@ -185,18 +207,12 @@ class Race:
         if not peers_too:
             return
         exponential = peers.exponential_rk4(self.balanced, case.end)
-        yield from self.full(
-            "exponential RK4", exponential, case.exponential_steps, "steps"
-        )
+        yield from self.full("exponential RK4", exponential, case.exponential_steps, "steps")
         yield from self.full("RK4", peers.rk4(self.raw, case.end), case.rk4_steps, "steps")
         yield from self.full("diffrax Tsit5", peers.tsit5(self.raw, case.end), 16, "tolerance")
         yield self.midpoint()
         yield from self.climb(self.global_basis())
         yield from self.climb(self.interpolation())
-
-
-def first(samples: PyTree, count: int) -> PyTree:
-    return jax.tree.map(lambda x: x[:count], samples)
 
 
 def lift_checked(solution: drb.Solution) -> tuple:

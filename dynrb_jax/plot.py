@@ -89,7 +89,8 @@ def basis(
         ax.axhline(0.5, color="black", lw=0.8)
         ax.set(xticks=places, xlabel=label, yticks=[0, 1], yticklabels=times)
         return ax
-    for vectors, time, colour in zip((start, now), times, ("0.7", "C0"), strict=True):
+    curves = {times[0]: (start, "0.7")} | {times[1]: (now, "C0")}
+    for time, (vectors, colour) in curves.items():
         # The axis points down, so that the leading vector is on top.
         ax.plot(*axes, places - 0.45 * vectors.T, color=colour)[0].set_label(time)
     ax.set(yticks=places, ylim=(len(now) + 0.55, 0.5 - 0.12 * len(now)))

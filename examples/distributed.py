@@ -31,8 +31,8 @@ def own_samples(process):
 
 def spread(params, problem, mesh):
     """The summed variance of q at the end, and the mean of q."""
-    method = drb.ProjectedRK(order=2)
-    solution = drb.solve(problem, params, [0, 1], rank=3, dt=0.25, method=method, mesh=mesh)
+    options = {"rank": 3, "dt": 0.25, "method": drb.ProjectedRK(order=2), "evaluator": "lifted"}
+    solution = drb.solve(problem, params, [0, 1], mesh=mesh, **options)
     return solution.variance()[0].sum(), solution.mean()[0]
 
 

@@ -88,6 +88,7 @@ def folder(tmp_path_factory):
     folder = tmp_path_factory.mktemp("processes")
     environment = {name: x for name, x in os.environ.items() if "_proxy" not in name.lower()}
     environment |= {"JAX_PLATFORMS": "cpu", "JAX_NUM_CPU_DEVICES": "1"}
+    environment["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"  # Compiling takes nearly all the time.
     command = [*ISOLATED, sys.executable, __file__, "supervise", folder, "1"]
     with subprocess.Popen(command, env=environment, start_new_session=True) as supervisor:
         try:

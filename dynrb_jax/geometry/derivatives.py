@@ -73,6 +73,16 @@ def _principal_axes_jvp(primals: tuple, tangents: tuple) -> tuple:
     return axes, dot(jax.lax.custom_linear_solve(commutator, right, divide, divide), axes)
 
 
+def leading_rows(rows: Rows, rank: int) -> Rows:
+    """The `rank` orthonormal rows that fit `rows` best, with the derivative of their span."""
+    kept = jnp.arange(min(rows.shape)) < rank
+    if len(rows) < rows.shape[1]:
+        r, q = orthonormalize(rows, None, None)
+        return mix(principal_axes(r.T, kept)[:rank].conj(), q)
+    # `principal_axes` would hide bad data.
+    return jnp.where(jnp.isfinite(rows).all(), principal_axes(rows.T, kept)[:rank].conj(), jnp.nan)
+
+
 class Convergence(NamedTuple):
     """How an iteration ended. `residual` is its last change, relative to the solution."""
 

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
+from .derivatives import leading_rows
 from .forms import (
     Columns,
     adjoint,
@@ -101,6 +102,9 @@ def complex_svd(snapshots: Float[Array, "rows P"], rank: int) -> Float[Array, "r
     Each of the P columns of `snapshots` is a state [q; p]. The basis is the real form of the n
     leading left singular vectors of q + ip, and minimises ‖X − UUᵀX‖ in the Frobenius norm
     (the initial basis of Pagliantini 2021). Non-finite data is refused, unless it is traced.
+
+    The derivative is that of the span, so it is right for any function of UUᵀ. It stays finite
+    where singular values repeat or vanish.
     """
     _check_matrices(snapshots=snapshots)
     _check_real(snapshots=snapshots)
@@ -118,8 +122,7 @@ def complex_svd(snapshots: Float[Array, "rows P"], rank: int) -> Float[Array, "r
         )
     if not isinstance(snapshots, jax.core.Tracer) and not np.isfinite(snapshots).all():
         raise ValueError("snapshots must be finite, but holds NaN or infinity.")
-    vectors, _, _ = jnp.linalg.svd(complex_columns(snapshots), full_matrices=False)
-    return real_basis(vectors[:, :rank])
+    return real_basis(leading_rows(complex_columns(snapshots).T, rank).T)
 
 
 @full_precision
