@@ -1,4 +1,4 @@
-"""The paper's experiment: its table of errors, and its two figures, with the default beside them."""
+"""The paper's experiment: its table of errors and its two figures, with the default beside them."""
 
 import dataclasses
 import functools
