@@ -11,7 +11,8 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 from matplotlib.figure import Figure
 
-from dynrb_jax.geometry import MIDPOINT, BasisScheme, MuntheKaas, Tableau, Tangent
+from dynrb_jax.geometry import MIDPOINT, MuntheKaas, Tableau, Tangent
+from dynrb_jax.geometry.schemes import BasisScheme
 
 from . import measure
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
 from . import inputs
-from .chunks import chunk_size, map_chunks
+from .chunks import chunk_size, finite_samples, map_chunks
 from .frames import DensePoisson, Fields, Fourier, FourierPoisson, Frame, NormalModes, Scaled
 from .frames.base import opposites
 from .frames.poisson import MOST_DENSE
@@ -87,9 +87,7 @@ def _average(system: System, params: PyTree) -> tuple[Fields, PyTree, Bool[Array
 
     def on_chunk(params: PyTree, genuine: Array) -> tuple:
         fields = jax.vmap(system.initial)(params)
-        finite = jnp.isfinite(jnp.hstack(fields)).all(axis=1)
-        for leaf in filter(eqx.is_inexact_array, jax.tree.leaves(params)):
-            finite &= ~jnp.isnan(leaf).reshape(len(leaf), -1).any(axis=1)
+        finite = finite_samples(jnp.hstack(fields), params)
         counted = (finite & genuine)[:, None]
         return finite, tuple(field.sum(axis=0, where=counted) for field in fields)
 

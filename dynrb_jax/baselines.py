@@ -5,10 +5,11 @@ from typing import Any
 import jax
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
+from .chunks import count_samples
 from .full import full_model
 from .geometry import complex_svd
 from .geometry.forms import real_columns
-from .inputs import Numbers, check_times
+from .inputs import Numbers, check_rank, check_system, check_times
 from .methods import FixedBasis
 from .problem import Problem
 from .solution import Solution
@@ -31,10 +32,11 @@ def global_basis(
         dt: The full model's step.
         **options: Passed to `full_model`. The method is `"midpoint"` unless given.
     """
+    system, params = check_system(problem, params)
+    rank = check_rank(rank, system.pairs, count_samples(params) * len(check_times(ts, dt).ts))
     snapshots = full_model(problem, params, ts, dt=dt, **{"method": "midpoint", **options})
     fields = (x.reshape(x.shape[0] * x.shape[1], -1) for x in jax.tree.leaves(snapshots))
-    frame = problem.frame.frozen(jax.tree.leaves(snapshots)[0].dtype)
-    return complex_svd(real_columns(frame.encode(tuple(fields)).T), rank)
+    return complex_svd(real_columns(system.frame.encode(tuple(fields)).T), rank)
 
 
 def global_model(

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, PyTree
@@ -36,6 +37,14 @@ def chunk_size(sample_bytes: int, fewest: int = 16) -> int:
 
 def count_samples(samples: PyTree) -> int:
     return len(jax.tree.leaves(samples)[0])
+
+
+def finite_samples(rows: Array, params: PyTree) -> Bool[Array, " samples"]:
+    """Which samples have a finite row, and no NaN in their parameters; infinity may be meant."""
+    finite = jnp.isfinite(rows).all(axis=1)
+    for leaf in filter(eqx.is_inexact_array, jax.tree.leaves(params)):
+        finite &= ~jnp.isnan(leaf).reshape(len(leaf), -1).any(axis=1)
+    return finite
 
 
 def pad_samples(samples: PyTree, count: int, axis: int = 0) -> PyTree:

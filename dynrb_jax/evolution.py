@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Inexact, PyTree
 
 from . import sharding, truncation
 from .chunks import pad_samples
-from .diagnostics import ran_away
+from .diagnostics import constant, factors_ran_away, lost_digits
 from .ensemble import Ensemble, Factors, Measure
 from .evaluators import EvaluatorName, choose_evaluator
 from .geometry.derivatives import Convergence, no_iteration
@@ -128,12 +128,14 @@ def evolve(
             running=lambda now: ~now.verdict.failed,
             progress=None if progress is None else sharding.leads(axis) & progress,
         )
-        unstable = ran_away(*_constant((system, params, casimirs, measure, factors)))
-        verdicts = jax.vmap(Verdict.then)(verdicts, flag(unstable, Status.BLOW_UP, schedule.ts))
+        unstable = factors_ran_away(system, params, casimirs, factors, axis)
+        last, span = jax.tree.map(lambda x: x[-1], factors), jnp.ptp(schedule.ts)
+        rounding = flag(lost_digits(*constant((ensemble, last, span))), Status.ROUND_OFF)
         ranks, axes = jnp.full(len(schedule.ts), len(state.modes), jnp.int32), None
         if tol is not None:
             factors, ranks, axes = jax.lax.map(lambda f: _sort(ensemble, f, tol), factors)
-        factors, ending = conclude(factors, verdicts)
+        factors, ending = conclude(factors, verdicts, unstable, schedule)
+        ending = rounding.then(ending)
         return factors, (ranks, ending, jax.tree.map(lambda x: x[-1], convergence), tape, axes)
 
     inputs = (EVERYWHERE, along(0), sharding.factor_layout(1), along(1), along(0))
@@ -163,8 +165,11 @@ def judge_step(arrays: PyTree, convergence: Convergence, t: Array, axis: str | N
     )
 
 
-def conclude(saved: PyTree, verdicts: Verdict) -> tuple[PyTree, Verdict]:
+def conclude(
+    saved: PyTree, verdicts: Verdict, unstable: Bool[Array, " times"], schedule: Schedule
+) -> tuple[PyTree, Verdict]:
     """Blank what was saved from the first failure on, and give the verdict on the whole run."""
+    verdicts = verdicts.then(flag(unstable, Status.BLOW_UP, schedule.ts))
     lost = jnp.cumsum(verdicts.failed) > 0
     index = jnp.where(lost[-1], jnp.argmax(lost), -1)
     return jax.tree.map(lambda x: blank(x, lost), saved), jax.tree.map(lambda x: x[index], verdicts)
@@ -182,7 +187,3 @@ def _sort(ensemble: Ensemble, factors: Factors, tol: Array) -> tuple[Factors, Ar
     rank = truncation.needed_rank(ensemble, factors, tol)
     axes = truncation.sorting_axes(ensemble, factors, rank)
     return Factors(mix(axes.conj(), factors.modes), mix(axes, factors.amplitudes)), rank, axes
-
-
-def _constant(tree: PyTree) -> PyTree:
-    return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if eqx.is_array(x) else x, tree)

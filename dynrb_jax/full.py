@@ -10,6 +10,7 @@ from jaxtyping import Array, PyTree
 
 from . import inputs
 from .chunks import chunk_size, map_chunks
+from .diagnostics import ran_away
 from .evaluators import lift_rows, project_rows
 from .evolution import conclude, judge_step
 from .frames import Fields, Frame, Modes
@@ -116,11 +117,14 @@ def solve_chunk(
         return (state, verdict.then(judge_step(state, convergence, t + dt, None))), None
 
     state = frame.encode(start) if method == "exponential" else start
-    saved, _ = march(advance, (state, all_clear()), schedule, running=lambda c: ~c[1].failed)
-    states, verdict = conclude(*saved)
+    carry = (state, all_clear())
+    (states, verdicts), _ = march(advance, carry, schedule, running=lambda c: ~c[1].failed)
+    fields = jax.vmap(decode)(states) if method == "exponential" else states
+    sizes = (jnp.concatenate(fields, axis=2) ** 2).sum(axis=2)
+    unstable = ran_away(system, params, sizes, lambda *at: tuple(field[at] for field in fields))
+    fields, verdict = conclude(fields, verdicts, unstable, schedule)
     finite = jnp.isfinite(jnp.hstack(start)).all(axis=1)
     code = jnp.where(finite, verdict.code, jnp.int32(Status.NOT_FINITE))
-    fields = jax.vmap(decode)(states) if method == "exponential" else states
     return fields, Verdict(code, jnp.full(code.shape, verdict.where))
 
 

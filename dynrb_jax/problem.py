@@ -18,6 +18,10 @@ from .frames import Fields, Frame, Scaled, poisson_frame
 class Problem(eqx.Module):
     """The system q̇ = ∂H/∂p, ṗ = −∂H/∂q, for every value of its parameters.
 
+    Both functions must be pure, as for `jax.jit`. They are compiled once, even for several
+    problems, so a later change to a global that they read goes unseen. Put what changes in
+    `params`, or in the fields of an `equinox.Module`.
+
     Args:
         hamiltonian: `hamiltonian(q, p, params)`, the energy of one sample, a real scalar. It may
             be an `equinox.Module` with trainable arrays.

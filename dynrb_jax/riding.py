@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Complex, Int, PyTree
 
 from .chunks import count_samples, map_chunks
+from .diagnostics import factors_ran_away
 from .ensemble import Factors
 from .evaluators import Monomials
 from .evolution import Settings, conclude, evolve, judge_step
@@ -79,7 +80,9 @@ class Replay(Carrier):
         if self.axes is not None:
             z = jax.vmap(mix)(self.axes, z)
         worst = jnp.argmax(verdicts.failed.sum(axis=0))
-        z, verdict = conclude(z, jax.tree.map(lambda x: x[:, worst], verdicts))
+        verdicts = jax.tree.map(lambda x: x[:, worst], verdicts)
+        unstable = factors_ran_away(system, params, start.casimirs, Factors(self.modes, z))
+        z, verdict = conclude(z, verdicts, unstable, self.schedule)
         return Ride(Factors(self.modes, z), self.ranks, verdict)
 
 

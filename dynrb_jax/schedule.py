@@ -57,10 +57,10 @@ class Schedule(eqx.Module):
         return cls(jnp.stack([t, t + dt]), jnp.arange(2), t[None], dt[None], one, one, abs(dt), 1)
 
     def cut_first_step(self, cut: Bool[Array, ""], dtype: DTypeLike) -> "Schedule":
-        """Where `cut`, take the first step in three pieces; in float64, near 1e-6 and 1e-3."""
+        """Where `cut`, take the first step in three pieces; in float64, near 1e-8 and 1e-4."""
         if not len(self.dts):
             return self
-        small = float(jnp.finfo(dtype).eps) ** (3 / 16)
+        small = float(jnp.finfo(dtype).eps) ** (1 / 4)
         edges = jnp.where(cut, jnp.array([0, small**2, small, 1], self.dts.dtype), 0) * self.dts[0]
         return dataclasses.replace(
             self,

@@ -105,13 +105,14 @@ def prepare(
     weights = place(inputs.check_weights(weights, count), mesh, 0)
     if start is None:
         rank = inputs.check_rank(rank, system.pairs, count)
-        state, verdict = begin(system, params, weights, schedule.ts[0], rank, None, mesh)
+        t = schedule.ts[0]
+        state, verdict = begin(system, params, weights, t, rank, None, mesh, settings.tol)
     else:
         inputs.check_state(start, system, params, settings.method.moves_basis)
         if inputs.check_rank(rank, system.pairs, system.pairs) != len(start.modes):
             raise ValueError(f"`rank` is {rank}, but `start` has rank {len(start.modes)}.")
-        state, verdict = resume(system, place_state(start, mesh), weights, schedule.ts, mesh)
-    announce_if_known(verdict)
+        state, verdict = resume(system, place_state(start, mesh), weights, schedule, mesh)
+    announce_if_known(verdict.without_warning())
     return Job(system, params, state, verdict, schedule, settings, mesh)
 
 

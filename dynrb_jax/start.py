@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
 from . import sharding
-from .chunks import chunk_size, count_samples, map_chunks, pad_samples
+from .chunks import chunk_size, count_samples, finite_samples, map_chunks, pad_samples
 from .ensemble import Amplitudes, Factors, Measure, turn
 from .evaluators import combine_rows, lift_rows, project_rows
 from .frames import Fields, Modes
@@ -17,6 +17,7 @@ from .geometry.derivatives import orthonormalize, principal_axes
 from .geometry.linalg import join, mix, noise, split, total
 from .geometry.precision import full_precision
 from .problem import System
+from .schedule import Schedule
 from .sharding import EVERYWHERE, Devices, along
 from .state import State, made_in
 from .status import Status, Verdict, flag
@@ -54,9 +55,7 @@ def project(system: System, params: PyTree, modes: Modes) -> Projection:
 
     (x, missed, whole), _ = map_chunks(on_chunk, params, chunk_size(system.sample_bytes))
     # NaN or infinity anywhere in a sample reaches all its coordinates.
-    finite = jnp.isfinite(x).all(axis=1)
-    for leaf in filter(eqx.is_inexact_array, jax.tree.leaves(params)):
-        finite &= ~jnp.isnan(leaf).reshape(len(leaf), -1).any(axis=1)
+    finite = finite_samples(x, params)
     return Projection(join(x.T[: 2 * rank]), x.T[2 * rank :], finite, missed, whole)
 
 
@@ -97,28 +96,34 @@ def begin(
     rank: int,
     modes: Modes | None,
     mesh: Devices,
+    tol: Float[Array, ""] | None = None,
 ) -> tuple[State, Verdict]:
     """The state at the start: on `modes` if given, else on the best modes of this rank."""
     count = count_samples(params)
     weights = store_weights(system, weights, count, mesh)
 
     def on_device(axis: str | None, shared: tuple, params: PyTree, weights: Array) -> tuple:
-        system, modes = shared
+        system, modes, tol, t = shared
+        measure = Measure(weights, axis)
         if modes is None:
             width = min(rank + _OVERSAMPLING, system.pairs, count)
             first = project(system, params, join(noise((2 * width, system.pairs), weights.dtype)))
-            measure = Measure(weights, axis)
             factors = _leading_factors(system, params, measure, first.amplitudes, rank)
         else:
             first = project(system, params, modes)
             factors = Factors(modes, first.amplitudes)
         verdict = sharding.flag_first_sample(~first.finite, Status.NOT_FINITE, axis)
+        if tol is not None and rank < min(system.pairs, count):
+            # Many small singular values can add up past `tol`, unseen among the kept ones.
+            missed = project(system, params, factors.modes).missed.sum(axis=1)
+            mean_square = total((missed * measure.weights).sum(), axis) / system.entries
+            verdict = verdict.then(flag(mean_square > tol**2, Status.RANK_CEILING, t))
         return factors, first.casimirs, weights, verdict
 
     outputs = (sharding.factor_layout(1), along(1), along(0), EVERYWHERE)
     run = sharding.on_each_device(on_device, mesh, (EVERYWHERE, along(0), along(0)), outputs)
     params = pad_samples(params, len(weights))
-    factors, casimirs, weights, verdict = run((system, modes), params, weights)
+    factors, casimirs, weights, verdict = run((system, modes, tol, t), params, weights)
     state = new_state(system, t, factors, casimirs, weights, count)
     return state, judge_setting(system, weights).then(verdict)
 
@@ -166,10 +171,10 @@ def place_state(state: State, mesh: Devices) -> State:
 
 @eqx.filter_jit
 def resume(
-    system: System, state: State, weights: Array | None, ts: Array, mesh: Devices
+    system: System, state: State, weights: Array | None, schedule: Schedule, mesh: Devices
 ) -> tuple[State, Verdict]:
-    """Make a state ready to go on at `ts[0]`, on this mesh and with any new weights."""
-    stored = sharding.padded_count(state.count, mesh)
+    """Make a state ready to begin the schedule, on this mesh and with any new weights."""
+    stored, ts = sharding.padded_count(state.count, mesh), schedule.ts
 
     def refill(x: Array) -> Array:
         return x if x.shape[1] == stored else pad_samples(x[:, : state.count], stored, axis=-1)
@@ -183,8 +188,9 @@ def resume(
             stored_weights=store_weights(system, weights, state.count, mesh),
         )
         state = place_state(state, mesh)
-    # A time that was summed over many steps carries their round-off.
-    slack = 1e-6 * jnp.abs(ts[-1] - ts[0]) + 1e3 * jnp.finfo(ts.dtype).eps * jnp.abs(ts[0])
+    # A time that was summed over many steps carries their round-off, but no whole step may go.
+    ulp = jnp.finfo(ts.dtype).eps * jnp.abs(ts[0])
+    slack = jnp.minimum(1e-6 * jnp.ptp(ts) + 1e3 * ulp, schedule.longest / 2 + 4 * ulp)
     late = flag(~(jnp.abs(state.t - ts[0]) <= slack), Status.WRONG_TIME, state.t)
     return state, judge_state(system, state).then(late)
 

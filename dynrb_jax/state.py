@@ -21,7 +21,7 @@ class State(eqx.Module):
     from them has a meaningful derivative.
 
     Attributes:
-        t: The time.
+        t: The time. With `basis`, `coefficients` and `weights`, it is all that is public.
     """
 
     t: Float[Array, ""]

@@ -18,7 +18,7 @@ Tree = TypeVar("Tree")
 class Status(enum.IntEnum):
     """How a step or a solve ended. Compare with `solution.status` or `info.status`.
 
-    `RANK_CEILING` and `UNFITTED` are warnings: the run went on to the end. After any other
+    The codes from 100 up are warnings: the run went on to the end. After any other
     code but `OK`, the states saved before the failure are kept and the later ones are NaN.
     """
 
@@ -33,6 +33,7 @@ class Status(enum.IntEnum):
     FAILED_STATE = 8
     RANK_CEILING = 100
     UNFITTED = 101
+    ROUND_OFF = 102
 
     @property
     def message(self) -> str:
@@ -71,6 +72,10 @@ _MESSAGES = {
         "The surrogate was not fitted for parameters like those{where}; `solution.unfitted` marks "
         "all such samples. Fit again on samples that surround them."
     ),
+    Status.ROUND_OFF: (
+        "The polynomial evaluator lost over half its digits, since H's terms cancel this far from "
+        'zero. Measure q and p from their rest values, or use evaluator="lifted".'
+    ),
 }
 _PLACES = {Status.NOT_FINITE: " in sample {:.0f}", Status.UNFITTED: " of sample {:.0f}"}
 _RUN_FAILURES = (Status.BLOW_UP, Status.NOT_CONVERGED)
@@ -91,6 +96,9 @@ class Verdict(NamedTuple):
         """Keep the first failure or, if there is none, the first warning."""
         keep = self.failed | ((self.code != Status.OK) & ~later.failed)
         return jax.tree.map(lambda a, b: jnp.where(keep, a, b), self, later)
+
+    def without_warning(self) -> "Verdict":
+        return self._replace(code=self.code * self.failed)
 
 
 def flag(condition: ArrayLike, status: Status, where: ArrayLike = 0.0) -> Verdict:

@@ -1,7 +1,7 @@
 """`init`, `step` and `lift`: the pieces of `solve`, for loops of your own."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -23,7 +23,7 @@ from .state import State, at_index, factors_of, made_in, shown_coordinates
 from .status import Status, announce_if_known, flag
 
 
-class Info(NamedTuple):
+class Info(eqx.Module):
     """What happened in one step.
 
     Attributes:

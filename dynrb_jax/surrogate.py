@@ -195,7 +195,7 @@ def _predict(
     )
     # A failure of the fit comes first; its warning comes last, having been given before.
     fitted = surrogate.verdict
-    verdict = fitted._replace(code=fitted.code * fitted.failed).then(verdict).then(fitted)
+    verdict = fitted.without_warning().then(verdict).then(fitted)
     return states, judge_setting(system, weights).then(verdict), error[:count], unfitted[:count]
 
 

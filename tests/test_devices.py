@@ -24,15 +24,6 @@ MANY = 1000
 WEIGHTS = np.array([0, 0, 0, 1, 2, 3, 1, 0.5, 2, 1])
 
 
-@pytest.fixture(autouse=True, scope="module")
-def _compile_quickly():
-    """These programs are many, and each runs for an instant."""
-    before = jax.config.read("jax_disable_most_optimizations")
-    jax.config.update("jax_disable_most_optimizations", True)
-    yield
-    jax.config.update("jax_disable_most_optimizations", before)
-
-
 def row(count):
     return Mesh(jax.devices()[:count], "samples")
 

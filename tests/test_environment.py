@@ -1,8 +1,10 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 
+@pytest.mark.optimised
 def test_this_jaxlib_computes_a_batched_product_correctly():
     """jaxlib 0.10.2 is off by about 100 here, on the CPU."""
     random = np.random.default_rng(0)

@@ -33,7 +33,7 @@ POLYNOMIALS = {
         4,
         lambda q, p, s: (q.ravel() @ MATRIX @ p.ravel()) ** 2 + q[np.array([2, 0])].sum(),
     ),
-    "spectral": (2, lambda q, p, s: jnp.sum(jnp.fft.fft2(q + 1j * p).real ** 2.0)),
+    "spectral": (2, lambda q, p, s: jnp.sum(jnp.fft.fft2(q + 1j * p).real ** 2)),
     "mask and jit": (6, jax.jit(lambda q, p, s: jnp.sum(jnp.where(MATRIX[:3, :2] > 0, q**6, p)))),
 }
 
@@ -99,10 +99,18 @@ def test_a_false_degree_is_refused(hamiltonian):
         drb.solve(problem, PARAMS, [0, 1], rank=2, dt=0.1)
 
 
+def test_a_false_degree_is_refused_beside_traced_arrays_flags_and_keys():
+    energy = jax.tree_util.Partial(lambda g, q, p, s: p**2 - s["on"] * g * jnp.cos(q), jnp.ones(()))
+    params = {"on": np.ones(2, bool), "key": jax.random.split(jax.random.key(0))}
+    with pytest.raises(ValueError, match="degree=2"):
+        drb.solve(drb.Problem(energy, lambda s: (1, 0), degree=2), params, [0, 1], rank=1, dt=0.1)
+
+
 @pytest.mark.parametrize(
     "hamiltonian",
     [
         lambda q, p, s: jnp.sum(jnp.abs(q + 1j * p) ** 2),
+        lambda q, p, s: jnp.sum(q**2.0),
         lambda q, p, s: jnp.sum(p**2 / s["g"]),
         lambda q, p, s: jnp.sum(q**2 * jnp.exp(s["row"])),
     ],

@@ -2,6 +2,7 @@
 
 import warnings
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -79,6 +80,42 @@ def test_an_unstable_step_is_reported_before_it_overflows(growth):
     assert solution.status == Status.BLOW_UP
     assert np.isfinite(solution.lift(0)).all()
     assert np.isnan(solution.lift()).all()
+
+
+def test_a_surrogate_and_the_full_model_report_instability_too():
+    # RK4 is stable up to ω·dt = 2.83, which is k = 800 here.
+    problem = drb.Problem(lambda q, p, k: (p**2 + k * q**2) / 2, lambda k: (1, 0), degree=2)
+    surrogate = drb.fit(problem, [1, 700], [0, 3], rank=1, dt=0.1)
+    for solve in (surrogate, lambda k: drb.baselines.full_model(problem, k, [0, 3], dt=0.1)):
+        solve([1, 750])
+        with pytest.raises(RuntimeError, match="blew up at t = 3"):
+            solve([1, 900])
+
+
+def test_terms_that_cancel_in_the_polynomial_evaluator_give_a_warning():
+    def solve(centre):
+        problem = drb.Problem(Well(jnp.array(centre)), lambda s: s, degree=4)
+        start = (centre + np.linspace(0.5, 1, 3), np.zeros(3))
+        options = {"rank": 1, "dt": 0.01, "method": CHEAP, "evaluator": "polynomial"}
+        return drb.solve(problem, start, [0, 2], **options).lift()[0] - centre
+
+    with warnings.catch_warnings(action="error"):
+        assert_allclose(solve(10.0), solve(0.0), atol=1e-10)
+    with pytest.warns(UserWarning, match="lost over half its digits"):
+        assert np.abs(solve(1e5) - solve(0.0)).max() > 1e-3
+
+
+class Well(eqx.Module):
+    centre: jax.Array
+
+    def __call__(self, q, p, _):
+        return p**2 / 2 + (q - self.centre) ** 4 / 4
+
+
+def test_the_round_off_of_a_late_time_hides_no_step():
+    state = drb.init(PROBLEM, ensemble(), rank=POINTS, t=1e13)
+    with pytest.raises(ValueError, match="which is not"):
+        run(ensemble(), 1e13 + 1 + TS, start=state)
 
 
 @pytest.mark.parametrize("method", METHODS.values(), ids=METHODS)

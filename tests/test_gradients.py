@@ -21,9 +21,6 @@ from dynrb_jax.geometry import qr
 
 HUMPS = {"alpha": (0.1, 0.15), "beta": (0.2, 1.5)}
 
-# Unoptimised machine code compiles far faster, and these runs are tiny.
-jit = functools.partial(jax.jit, compiler_options={"xla_backend_optimization_level": 0})
-
 
 def score(fields):
     """A smooth function that treats every sample and grid point differently."""
@@ -55,7 +52,7 @@ def flat(tree):
 def check(function, x, mode):
     """Compare forward mode, reverse mode or both with central differences."""
 
-    @jit
+    @jax.jit
     def run(x, direction):
         if mode == "forward":
             value, slope = jax.jvp(function, (x,), (direction,))
@@ -178,6 +175,7 @@ def test_a_poisson_problem_under_a_tolerance_through_a_lifted_surrogate():
     check(loss, params, "reverse")
 
 
+@pytest.mark.optimised
 def test_cholesky_qr_several_chunks_and_blocks_of_steps():
     problem, params, rank = water(1024), humps(150), 3
     assert rank * 1024 > qr._SMALL
@@ -198,7 +196,7 @@ def test_a_hessian_vector_product():
 
     params = systems.chain_params(8)
     direction = jax.tree.map(lambda *leaves: sum(leaves), *directions(params))
-    run = jit(lambda x: jax.jvp(jax.grad(loss), (x,), (direction,)))
+    run = jax.jit(lambda x: jax.jvp(jax.grad(loss), (x,), (direction,)))
     expected = difference(lambda x: flat(run(x)[0]), params, direction)
     assert systems.distance(flat(run(params)[1]), expected) < 1e-6 * np.linalg.norm(expected)
 
@@ -216,13 +214,13 @@ def waves(params):
 WAVE_PROBLEM = drb.Problem(systems.chain_energy, waves)
 
 
-@jit
+@jax.jit
 @jax.grad
 def reduced_gradient(params):
     return score(drb.solve(WAVE_PROBLEM, params, [0, 0.2], rank=8, dt=0.02).lift())
 
 
-@jit
+@jax.jit
 @jax.grad
 def full_gradient(params):
     q, p = drb.baselines.full_model(WAVE_PROBLEM, params, [0, 0.2], dt=0.005)
@@ -232,7 +230,7 @@ def full_gradient(params):
 def degenerate_amplitudes(kind):
     rows = np.random.default_rng(0).normal(size=(12, 3))
     if kind == "repeated samples":
-        rows = np.vstack([rows[:6]] * 2)
+        rows = np.vstack([rows[:9], rows[:3]])
     return 0.2 * (np.linalg.qr(rows)[0] if kind == "equal singular values" else rows / 3)
 
 
@@ -281,7 +279,7 @@ def test_the_memory_of_reverse_mode_grows_as_the_square_root_of_the_steps():
             options = {"method": drb.ProjectedRK(2), "start": start}
             return score(drb.solve(problem, params, [0, 1], rank=2, dt=1 / steps, **options).lift())
 
-        return jit(jax.grad(loss)).lower(state.amplitudes).compile().memory_analysis()
+        return jax.jit(jax.grad(loss)).lower(state.amplitudes).compile().memory_analysis()
 
     few, many = (memory(steps).temp_size_in_bytes for steps in (100**2, 400**2))
     assert 2 < many / few < 4.2
@@ -303,7 +301,7 @@ def test_complex_svd_has_the_derivative_of_its_span(points, samples):
         U = geometry.complex_svd(X, 3)
         return score(U @ U.T)
 
-    run = jit(lambda X: jax.jvp(jax.grad(loss), (X,), (direction,)))
+    run = jax.jit(lambda X: jax.jvp(jax.grad(loss), (X,), (direction,)))
     for values in ([5, 4, 3, 2, 1, 0.5], [3, 3, 3, 1, 1, 1], [3, 2, 2, 0, 0, 0]):
         C = left * values @ right.conj().T
         X = np.vstack([C.real, C.imag])

@@ -102,10 +102,10 @@ def repeated():
 def test_a_rank_above_the_datas_loses_neither_accuracy_nor_order(make_params):
     params = make_params()
     reference = exact(chain(), params, 1.0)
-    states = [run(chain(), params, 8, drb.ProjectedRK(), steps) for steps in (32, 64, 128, 256)]
+    states = [run(chain(), params, 8, drb.ProjectedRK(), steps) for steps in (64, 128, 256, 512)]
     errors = [distance(stacked(drb.lift(chain(), state)), reference) for state in states]
     np.testing.assert_allclose(orders(errors), 4, atol=0.25)
-    full = drb.baselines.full_model(chain(), params, [0, 1], dt=1 / 32)
+    full = drb.baselines.full_model(chain(), params, [0, 1], dt=1 / 64)
     assert errors[0] < 2 * distance(stacked(field[-1] for field in full), reference)
 
 
@@ -144,6 +144,7 @@ def test_closed_form_for_a_hermitian_generator(method):
     )
 
 
+@pytest.mark.optimised
 @pytest.mark.parametrize("order", [2, 4])
 def test_summed_energy_is_kept_over_ten_thousand_steps(order):
     params, weights = chain_params(), np.linspace(1, 2, 10)
@@ -168,6 +169,7 @@ def test_the_continuous_model_conserves_the_summed_energy():
     np.testing.assert_allclose(orders(drifts), 2, atol=0.25)
 
 
+@pytest.mark.optimised
 def test_the_papers_error_at_rank_three():
     """A coarser grid and step than the paper's; the norm grows as the root of the grid size."""
     problem = drb.models.shallow_water(250)

@@ -15,7 +15,7 @@ HUMPS = {"alpha": (0.1, 0.15), "beta": (0.2, 1.5)}
 
 @functools.cache
 def water():
-    steering = drb.models.parameter_grid(8, **HUMPS)
+    steering = drb.models.random_parameters(64, seed=1, **HUMPS)
     problem = drb.balance(drb.models.shallow_water(64), steering)
     return drb.fit(problem, steering, [0, 1, 3], rank=7, dt=0.2)
 

@@ -74,6 +74,16 @@ def test_reaching_the_ceiling_warns_and_goes_on():
     assert distance(stacked(solution.lift()), reference) < 1e-4 * np.sqrt(reference.size)
 
 
+def test_noise_that_the_start_cannot_hold_reaches_the_ceiling():
+    """Each of its singular values is far too small to count. Together they are not."""
+    noise = 1e-2 * np.random.default_rng(0).normal(size=(2, 1200, 1200))
+    problem = drb.Problem(lambda q, p, _: (q**2 + p**2).sum(), lambda s: (1 + s[0], s[1]))
+    solve = functools.partial(drb.solve, problem, tuple(noise), [0], rank=3, dt=1, throw=False)
+    assert solve(tol=4e-3).ranks[0] < 3
+    assert solve(tol=4e-3).status == drb.Status.RANK_CEILING
+    assert solve(tol=2e-2).status == drb.Status.OK
+
+
 def test_the_rank_grows_and_shrinks_again():
     """Oscillators of whole frequencies drift apart from one start, and meet again at 2π."""
     harmonics, rates = np.arange(1, 9), np.array([1, 2, 3] * 4)

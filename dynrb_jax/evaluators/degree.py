@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 from jaxtyping import PyTree
 
 from ..problem import System
@@ -120,16 +120,10 @@ def _apply(equation: JaxprEqn, operands: list[Terms], constant: Terms) -> Terms:
 
 def _exponent(equation: JaxprEqn) -> int | None:
     """The whole power that the equation takes, if it takes one."""
-    match equation.primitive.name, equation.invars:
-        case "square", _:
-            exponent = 2
-        case "integer_pow", _:
-            exponent = equation.params["y"]
-        case "pow", [_, Literal() as literal] if np.ndim(literal.val) == 0:
-            exponent = np.asarray(literal.val).item()
-        case _:
-            return None
-    return int(exponent) if exponent in range(_UNKNOWN) else None
+    # Not `pow`, as in q**2.0: its higher derivatives at zero are NaN.
+    exponents = {"square": 2, "integer_pow": equation.params.get("y")}
+    exponent = exponents.get(equation.primitive.name)
+    return exponent if exponent in range(_UNKNOWN) else None
 
 
 def _multiply(a: Terms, b: Terms) -> Terms:
@@ -145,18 +139,23 @@ def _opaque(operands: list[Terms], constant: Terms) -> Terms:
 
 
 def _refutes(traced: ClosedJaxpr, fields: int, degree: int) -> bool:
-    """Whether H fails to have this degree along a random line; False if that cannot be tried.
+    """Whether H fails to have this degree along a random line.
 
     This settles what the jaxpr cannot: `abs(q)**2` is a polynomial, and `abs(q)**3` is not.
     """
-    kinds: list[Any] = traced.in_avals
-    real = all(jnp.issubdtype(kind.dtype, jnp.floating) for kind in kinds)
-    if not real or any(isinstance(value, jax.core.Tracer) for value in traced.consts):
-        return False
     random = np.random.default_rng(0)
-    base = [np.asarray(random.uniform(0.5, 1.5, kind.shape), kind.dtype) for kind in kinds]
+
+    def stand_in(x: Any) -> Any:
+        if jnp.issubdtype(x.dtype, jnp.inexact):
+            return np.asarray(random.uniform(0.5, 1.5, x.shape), x.dtype)
+        with jax.core.eval_context():
+            is_key = jnp.issubdtype(x.dtype, jax.dtypes.prng_key)
+            return (jnp.zeros if is_key else jnp.ones)(x.shape, x.dtype)
+
+    base = list(map(stand_in, traced.in_avals))
+    consts = [stand_in(x) if isinstance(x, jax.core.Tracer) else x for x in traced.consts]
     slope = [np.asarray(random.normal(size=x.shape), x.dtype) for x in base[:fields]]
-    energy = jax.jit(jaxpr_as_fun(traced))
+    energy = jax.jit(lambda *args: jax.core.eval_jaxpr(traced.jaxpr, consts, *args))
 
     def along_line(t: float) -> np.ndarray:
         state = [x + t * direction for x, direction in zip(base, slope, strict=False)]

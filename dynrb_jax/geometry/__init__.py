@@ -16,7 +16,7 @@ from .kernels import (
     project_tangent,
     retract,
 )
-from .schemes import BasisScheme, MuntheKaas, Tangent
+from .schemes import MuntheKaas, Tangent
 from .tableaus import EULER, HEUN3, MIDPOINT, RK4, Tableau
 
 __all__ = [
@@ -24,7 +24,6 @@ __all__ = [
     "HEUN3",
     "MIDPOINT",
     "RK4",
-    "BasisScheme",
     "MuntheKaas",
     "Tableau",
     "Tangent",

@@ -13,11 +13,10 @@ from .systems import (
     check_state,
     check_system,
 )
-from .times import MOST_STEPS, check_time, check_times
+from .times import check_time, check_times
 from .values import Numbers, check_choice, check_count, check_index, check_positive, is_integer
 
 __all__ = [
-    "MOST_STEPS",
     "Numbers",
     "check_basis",
     "check_choice",

@@ -9,9 +9,9 @@ from jaxtyping import Array, PyTree
 
 from ..ensemble import Amplitudes, Ensemble, Factors, Tensor, normal_part
 from ..frames import Modes
-from ..geometry import BasisScheme, Tangent
 from ..geometry.derivatives import Convergence
 from ..geometry.linalg import gram, mix
+from ..geometry.schemes import BasisScheme, Tangent
 from .base import Method, Riders, Step, Velocity, check_order
 from .gauss import TABLEAUS, gauss_step
 
