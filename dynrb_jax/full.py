@@ -117,7 +117,7 @@ def solve_chunk(
         return (state, verdict.then(judge_step(state, convergence, t + dt, None))), None
 
     state = frame.encode(start) if method == "exponential" else start
-    carry = (state, all_clear())
+    carry: tuple = (state, all_clear())
     (states, verdicts), _ = march(advance, carry, schedule, running=lambda c: ~c[1].failed)
     fields = jax.vmap(decode)(states) if method == "exponential" else states
     sizes = (jnp.concatenate(fields, axis=2) ** 2).sum(axis=2)

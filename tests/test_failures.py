@@ -94,7 +94,7 @@ def test_a_surrogate_and_the_full_model_report_instability_too():
 
 def test_terms_that_cancel_in_the_polynomial_evaluator_give_a_warning():
     def solve(centre):
-        problem = drb.Problem(Well(jnp.array(centre)), lambda s: s, degree=4)
+        problem = drb.Problem(Well(jnp.array(centre)), tuple, degree=4)
         start = (centre + np.linspace(0.5, 1, 3), np.zeros(3))
         options = {"rank": 1, "dt": 0.01, "method": CHEAP, "evaluator": "polynomial"}
         return drb.solve(problem, start, [0, 2], **options).lift()[0] - centre

@@ -175,16 +175,17 @@ def test_a_poisson_problem_under_a_tolerance_through_a_lifted_surrogate():
     check(loss, params, "reverse")
 
 
-@pytest.mark.optimised
-def test_cholesky_qr_several_chunks_and_blocks_of_steps():
-    problem, params, rank = water(1024), humps(150), 3
-    assert rank * 1024 > qr._SMALL
-    assert 2 * chunks.chunk_size(2 * 1024 * 8) < 150
+def test_cholesky_qr_several_chunks_and_blocks_of_steps(monkeypatch):
+    """The routes of a large run, on shapes that no other test has compiled."""
+    monkeypatch.setattr(qr, "_SMALL", 0)
+    monkeypatch.setattr(chunks, "_CPU_BYTES", 0)
+    problem, params, rank = water(30), humps(35), 3
+    assert 2 * chunks.chunk_size(2 * 30 * 8) < 35
 
     def loss(params):
         options = {"method": drb.ProjectedRK(2), "evaluator": "lifted"}
         solution = drb.solve(problem, params, [0, 0.2, 0.67], rank=rank, dt=0.01, **options)
-        return score([solution.lift(index)[0][:, ::100] for index in (1, 2)])
+        return score([solution.lift(index)[0][:, ::3] for index in (1, 2)])
 
     check(loss, params, "reverse")
 

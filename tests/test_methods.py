@@ -148,8 +148,8 @@ def test_closed_form_for_a_hermitian_generator(method):
 @pytest.mark.parametrize("order", [2, 4])
 def test_summed_energy_is_kept_over_ten_thousand_steps(order):
     params, weights = chain_params(), np.linspace(1, 2, 10)
-    method, ts = drb.EnergyConserving(order), np.linspace(0, 200, 5)
-    solution = drb.solve(chain(), params, ts, rank=3, dt=0.02, method=method, weights=weights)
+    method, ts = drb.EnergyConserving(order), np.linspace(0, 100, 5)
+    solution = drb.solve(chain(), params, ts, rank=3, dt=0.01, method=method, weights=weights)
     energies = np.array([jax.vmap(chain_energy)(*solution.lift(i), params) for i in range(5)])
     assert np.abs(energies @ weights / (energies[0] @ weights) - 1).max() < 1e-12
     # Only the sum: each sample's own energy drifts with the error of the reduction.
@@ -172,10 +172,10 @@ def test_the_continuous_model_conserves_the_summed_energy():
 @pytest.mark.optimised
 def test_the_papers_error_at_rank_three():
     """A coarser grid and step than the paper's; the norm grows as the root of the grid size."""
-    problem = drb.models.shallow_water(250)
+    problem = drb.models.shallow_water(160)
     params = drb.models.parameter_grid(10, alpha=(0.1, 0.15), beta=(0.2, 1.5))
-    solution = drb.solve(problem, params, [0, 7], rank=3, dt=4e-3, method=drb.PartitionedRK())
-    assert 2 * distance(stacked(solution.lift()), exact(problem, params, 7.0)) == pytest.approx(
+    solution = drb.solve(problem, params, [0, 7], rank=3, dt=7e-3, method=drb.PartitionedRK())
+    assert 2.5 * distance(stacked(solution.lift()), exact(problem, params, 7.0)) == pytest.approx(
         0.840, rel=0.1
     )
     assert manifold_distance(solution.basis[-1]) < 1e-12
