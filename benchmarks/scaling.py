@@ -21,7 +21,9 @@ def measure_run(device: str, way: str, points: int, dims: int, count: int, steps
         drb.models.random_parameters(n, seed, **HUMPS) for seed, n in enumerate([count, 100])
     )
     problem = drb.balance(drb.models.shallow_water(points, dims), steering)
-    options: dict = {"ts": [0, 5], "rank": 7, "dt": 5 / steps, "throw": False}
+    # In 1D the span is short, so that the same steps are stable on the finest grid.
+    end = CASES["basin"].end if dims == 2 else 0.5
+    options: dict = {"ts": [0, end], "rank": 7, "dt": end / steps, "throw": False}
 
     def run(params: dict, steering: dict) -> drb.Solution:
         if way == "solve":

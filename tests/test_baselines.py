@@ -82,3 +82,15 @@ def test_the_global_model_is_the_galerkin_projection(basis, evaluator):
     end = solve_ivp(projected, (1, 2), np.ravel(start), rtol=1e-10, atol=1e-10).y[:, -1]
     assert distance(solution.coefficients[-1], end.reshape(2, -1)) < 1e-4
     np.testing.assert_allclose(solution.basis[-1], basis, atol=1e-15)
+
+
+def test_a_basis_from_fourier_snapshots_compiles_as_one_program():
+    """LAPACK's column-major layout must not spread back into the FFT, which would refuse it."""
+    params = drb.models.parameter_grid(4, alpha=(0.1, 0.15), beta=(0.2, 1.5))
+    problem = drb.balance(drb.models.shallow_water(200), params)
+
+    def find(params):
+        return drb.baselines.global_basis(problem, params, TS, rank=4, dt=0.1, method="exponential")
+
+    together, apart = jax.jit(find)(params), find(params)
+    assert distance(together @ together.T, apart @ apart.T) < 1e-9

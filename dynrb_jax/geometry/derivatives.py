@@ -77,9 +77,8 @@ def leading_rows(rows: Rows, rank: int) -> Rows:
     """The `rank` orthonormal rows that fit `rows` best, with the derivative of their span."""
     kept = jnp.arange(min(rows.shape)) < rank
     if len(rows) < rows.shape[1]:
-        # Only the kept combinations are factored: a singular R would spoil second derivatives.
-        r, q = orthonormalize(mix(principal_axes(rows, kept)[:rank], rows), None, None)
-        return mix(principal_axes(r.T, kept[:rank]).conj(), q)
+        r, q = orthonormalize(rows, None, None)
+        return mix(principal_axes(r.T, kept)[:rank].conj(), q)
     # `principal_axes` would hide bad data.
     return jnp.where(jnp.isfinite(rows).all(), principal_axes(rows.T, kept)[:rank].conj(), jnp.nan)
 

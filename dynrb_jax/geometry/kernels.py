@@ -104,7 +104,8 @@ def complex_svd(snapshots: Float[Array, "rows P"], rank: int) -> Float[Array, "r
     (the initial basis of Pagliantini 2021). Non-finite data is refused, unless it is traced.
 
     The derivative is that of the span, so it is right for any function of UUᵀ. It stays finite
-    where singular values repeat or vanish.
+    where singular values repeat or vanish. Second derivatives are exact only if there are at least
+    N snapshots, or none of the singular values vanishes.
     """
     _check_matrices(snapshots=snapshots)
     _check_real(snapshots=snapshots)
