@@ -115,11 +115,11 @@ CASES = {
         count=10_000,
         rest=(1.0, -5.0),
         reference_steps=100,
-        rk4_steps=28,
+        rk4_steps=29,
         solve=(),
         fit=((6, 16), (7, 14), (7, 15), (7, 16)),
         global_basis=((32, 250), (48, 350)),
-        interpolation=(((2, 7), 16), ((3, 7), 16), ((3, 8), 16), ((4, 10), 20)),
+        interpolation=(((3, 8), 16), ((3, 9), 16), ((3, 10), 16), ((4, 10), 20)),
     ),
     "pulses": Case(
         model=drb.models.schrodinger,

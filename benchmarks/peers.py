@@ -3,6 +3,7 @@
 The step count and the tolerance are traced, so that searching for them compiles nothing.
 """
 
+import functools
 from collections.abc import Callable
 
 import diffrax
@@ -12,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 import dynrb_jax as drb
+from dynrb_jax.full import rk4_step
 
 # (params of a chunk, effort) -> (q, p) at the end.
 Solver = Callable[[PyTree, Array], tuple[Array, Array]]
@@ -52,7 +54,11 @@ def rk4(problem: drb.Problem, end: float) -> Solver:
     def solve(sample: PyTree, steps: Array) -> tuple[Array, Array]:
         start = problem.initial(sample)
         h = jnp.asarray(end / steps, start[0].dtype)
-        return _lawson(lambda u: _velocity(problem, u, sample), lambda u: u, start, h, steps)
+        field = functools.partial(_velocity, problem, sample=sample)
+        if start[0].ndim == 1:
+            return _lawson(field, lambda u: u, start, h, steps)
+        # Written out, the stages fuse and repeat their stencils: three times slower in 2D.
+        return jax.lax.fori_loop(0, steps, lambda _, u: rk4_step(field, u, h), start)
 
     return jax.vmap(solve, (0, None))
 

@@ -119,7 +119,11 @@ class Race:
             return trial.error <= self.case.accuracy
 
         least_effort(accurate, guess)
-        return list(tried.values())
+        if unit != "steps":
+            return list(tried.values())
+        # All steps cost the same, so the best run sets the pace: noise must not slow a peer.
+        pace = min(trial.seconds / steps for steps, trial in tried.items())
+        return [dataclasses.replace(trial, seconds=pace * steps) for steps, trial in tried.items()]
 
     def few_samples(self, count: int) -> int:
         """For the slow peers: all the samples of a small case, else this many."""

@@ -111,7 +111,7 @@ def solve_chunk(
         if method == "exponential":
             state = _lawson(lambda c: force(gradient(decode(c))), frame, state, h)
         elif method == "rk4":
-            state = _rk4(velocity, state, h)
+            state = rk4_step(velocity, state, h)
         else:
             state, convergence = _midpoint(velocity, state, h)
         return (state, verdict.then(judge_step(state, convergence, t + dt, None))), None
@@ -128,15 +128,19 @@ def solve_chunk(
     return fields, Verdict(code, jnp.full(code.shape, verdict.where))
 
 
-def _rk4(velocity: Callable[[Fields], Fields], u: Fields, h: Array) -> Fields:
-    def shifted(slope: Fields, fraction: float) -> Fields:
-        return tuple(x + fraction * h * k for x, k in zip(u, slope, strict=True))
+def rk4_step(velocity: Callable[[Fields], Fields], u: Fields, h: Array) -> Fields:
+    """The stages are a loop, or the compiler would fuse them and compute their stencils anew."""
 
-    k1 = velocity(u)
-    k2 = velocity(shifted(k1, 1 / 2))
-    k3 = velocity(shifted(k2, 1 / 2))
-    k4 = velocity(shifted(k3, 1))
-    return shifted(jax.tree.map(lambda a, b, c, d: a + 2 * (b + c) + d, k1, k2, k3, k4), 1 / 6)
+    def stage(carry: tuple, factors: Array) -> tuple:
+        slope = velocity(carry[0])
+        return tuple(
+            tuple(x + factor * k for x, k in zip(start, slope, strict=True))
+            for start, factor in zip((u, carry[1]), factors, strict=True)
+        ), None
+
+    # For each stage: the next one's node, and its own weight.
+    table = jnp.array([[1 / 2, 1 / 6], [1 / 2, 1 / 3], [1, 1 / 3], [0, 1 / 6]], h.dtype)
+    return jax.lax.scan(stage, (u, u), h * table)[0][1]
 
 
 def _lawson(velocity: Callable[[Modes], Modes], frame: Frame, c: Modes, h: Array) -> Modes:
