@@ -22,7 +22,7 @@ docs: $(VENV)/with-dev
 notebooks: $(VENV)/with-dev
 	SMALL=$(SMALL) $(BIN)/python notebooks/execute.py
 
-# About 40 minutes on two idle cores. FLAGS=--quick only sees that they run.
+# About an hour on two idle cores. FLAGS=--quick only sees that they run.
 benchmarks: $(VENV)/with-test
 	for name in race scaling gradients tolerance paper basis_step; do \
 		$(BIN)/python -m benchmarks.$$name $(FLAGS) || exit 1; \

@@ -91,7 +91,8 @@ def draw(rows: list[dict], energies: dict) -> plt.Figure:
         )
         for row in chosen:
             place = (row["seconds"], row["error"])
-            axes[0].annotate(row["2n"] or "", place, (5, 2), textcoords="offset points", fontsize=8)
+            shift = (5, 2) if model.startswith("global") else (-14, -8)
+            axes[0].annotate(row["2n"] or "", place, shift, textcoords="offset points", fontsize=8)
     axes[0].set(xlabel="run time (s)", ylabel="error at the end", title="Error against time, by 2n")
     axes[0].legend(loc="lower left", fontsize=9)
     for ax, (model, curves) in zip(axes[1:], energies["errors"].items(), strict=True):
