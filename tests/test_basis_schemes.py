@@ -247,3 +247,21 @@ def test_bad_arguments_get_clear_errors():
         Tangent().step(field, START, 0.1, "rk4")
     with pytest.raises(ValueError, match="2 weights for 1 slopes"):
         Tangent().combine([0.5, 0.5], [START])
+
+
+def operations(scheme, points, stages):
+    """XLA's count, for a tableau in which each stage uses the one before."""
+    a = np.eye(stages, k=-1) * stages / (2 * (stages - 1))
+    tableau = Tableau(tuple(map(tuple, a)), (1 / stages,) * stages, order=2)
+    step = jax.jit(lambda Q: scheme.step(lambda U: -1j * U, Q, 0.01, tableau))
+    return step.lower(jax.ShapeDtypeStruct((points, 2), complex)).cost_analysis()["flops"]
+
+
+@pytest.mark.parametrize("scheme", [Tangent(), MuntheKaas("cayley"), MuntheKaas("exp")])
+def test_the_work_is_linear_in_the_grid(scheme):
+    assert 95 < operations(scheme, 1_000_000, 2) / operations(scheme, 10_000, 2) <= 100
+
+
+def test_the_work_of_the_tangent_scheme_is_linear_in_the_stages():
+    few, more, most = (operations(Tangent(), 10_000, stages) for stages in (2, 7, 12))
+    assert most - more == pytest.approx(more - few, rel=0.01)

@@ -30,7 +30,7 @@ class EnergyConserving(Method):
     linear subspace, whose energy the average vector field rule keeps (Quispel and McLaren, 2008):
     to round-off for a declared `degree`, else to the accuracy of four Gauss nodes.
 
-    Args:
+    Attributes:
         order: 2, or 4 by the triple jump.
     """
 

@@ -32,7 +32,7 @@ class PartitionedRK(Method):
     the manifold. The basis moves as S⁻¹, so small singular values demand small steps. Directions
     below a relative √eps are left out of that inverse.
 
-    Args:
+    Attributes:
         order: 2 (implicit and explicit midpoint), or 3 (two Gauss stages and three explicit ones).
         basis: `Tangent()`, the paper's Algorithm 2, or `MuntheKaas(...)`, its Algorithm 1.
     """

@@ -23,7 +23,7 @@ class ProjectedRK(Method):
     zero (Kieri and Vandereycken, 2019). Where `balance` has found frequencies ω, the flow
     exp(−iωt) is applied exactly (Lawson, 1967), which lifts the grid's limit on the step.
 
-    Args:
+    Attributes:
         order: 2, 3 or 4, which is also the number of field evaluations in a step.
     """
 
