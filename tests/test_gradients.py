@@ -198,7 +198,7 @@ def test_a_hessian_vector_product():
     params = systems.chain_params(8)
     direction = jax.tree.map(lambda *leaves: sum(leaves), *directions(params))
     run = jax.jit(lambda x: jax.jvp(jax.grad(loss), (x,), (direction,)))
-    expected = difference(lambda x: flat(run(x)[0]), params, direction)
+    expected = difference(lambda x: flat(run(x)[0]), params, direction, h=2e-3)
     assert systems.distance(flat(run(params)[1]), expected) < 1e-6 * np.linalg.norm(expected)
 
 
