@@ -22,6 +22,7 @@ from test_geometry import (
     real_form,
 )
 
+from benchmarks import basis_step
 from dynrb_jax.geometry import (
     EULER,
     HEUN3,
@@ -250,15 +251,15 @@ def test_bad_arguments_get_clear_errors():
 
 
 def operations(scheme, points, stages):
-    """XLA's count, for a tableau in which each stage uses the one before."""
-    a = np.eye(stages, k=-1) * stages / (2 * (stages - 1))
-    tableau = Tableau(tuple(map(tuple, a)), (1 / stages,) * stages, order=2)
+    """XLA's count, for the tableau that the benchmark times."""
+    tableau = basis_step.chain(stages)
     step = jax.jit(lambda Q: scheme.step(lambda U: -1j * U, Q, 0.01, tableau))
     return step.lower(jax.ShapeDtypeStruct((points, 2), complex)).cost_analysis()["flops"]
 
 
-@pytest.mark.parametrize("scheme", [Tangent(), MuntheKaas("cayley"), MuntheKaas("exp")])
-def test_the_work_is_linear_in_the_grid(scheme):
+@every_scheme
+def test_the_work_is_linear_in_the_grid(name):
+    scheme = SCHEMES[name]
     assert 95 < operations(scheme, 1_000_000, 2) / operations(scheme, 10_000, 2) <= 100
 
 
