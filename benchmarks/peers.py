@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 import dynrb_jax as drb
-from dynrb_jax.full import rk4_step
+from dynrb_jax.solver.full import rk4_step
 
 # (params of a chunk, effort) -> (q, p) at the end.
 Solver = Callable[[PyTree, Array], tuple[Array, Array]]

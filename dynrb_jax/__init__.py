@@ -5,18 +5,18 @@ list, are public. All else may change.
 """
 
 from . import baselines, geometry, models, plot
-from .accuracy import estimate_error, reduced_error
-from .balancing import balance
+from .core.status import Status
 from .geometry import MuntheKaas, Tangent
 from .loading import load
 from .methods import EnergyConserving, FixedBasis, PartitionedRK, ProjectedRK
-from .problem import Problem
-from .solution import Solution
-from .solve import solve
-from .state import State
-from .status import Status
-from .stepping import Info, init, lift, step
-from .surrogate import Surrogate, fit
+from .solve import reduced_error, solve
+from .solver.accuracy import estimate_error
+from .solver.solution import Solution
+from .solver.state import State
+from .solver.stepping import Info, init, lift, step
+from .surrogate.surrogate import Surrogate, fit
+from .system.balancing import balance
+from .system.problem import Problem
 
 __all__ = [
     "EnergyConserving",

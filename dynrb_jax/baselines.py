@@ -5,16 +5,18 @@ from typing import Any
 import jax
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from .chunks import count_samples
-from .full import full_model
-from .geometry import complex_svd
+from .core.chunks import count_samples
+from .core.values import Numbers
 from .geometry.forms import real_columns
-from .inputs import Numbers, check_rank, check_system, check_times
-from .methods import FixedBasis
-from .problem import Problem
-from .solution import Solution
+from .geometry.kernels import complex_svd
+from .methods.fixed import FixedBasis
 from .solve import solve
-from .stepping import init
+from .solver.checks import check_rank, check_times
+from .solver.full import full_model
+from .solver.solution import Solution
+from .solver.stepping import init
+from .system.checks import check_system
+from .system.problem import Problem
 
 __all__ = ["full_model", "global_basis", "global_model"]
 

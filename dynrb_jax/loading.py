@@ -7,14 +7,20 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, PyTree
 
-from . import inputs, storage
-from .frames import Frame
-from .geometry.linalg import noise
-from .problem import Layout, Problem, System, with_frame
-from .solution import Solution
-from .start import project
-from .storage import Archive, Record
-from .surrogate import Surrogate
+from .core.archive import Archive, open_archive
+from .core.linalg import noise
+from .core.trees import key_paths
+from .solver.files import Record, read_record
+from .solver.solution import Solution
+from .solver.start import project
+from .surrogate.files import read_fit, read_params
+from .surrogate.fingerprint import check_fingerprint
+from .surrogate.surrogate import Surrogate
+from .system.checks import check_problem, check_system
+from .system.frames import Frame
+from .system.problem import Problem, with_frame
+from .system.samples import check_params, check_params_like, check_same_samples
+from .system.system import Layout, System
 
 
 def load(
@@ -36,19 +42,19 @@ def load(
             JAX is not; or `problem` or `params` do not go with it.
     """
     if problem is not None:
-        inputs.check_problem(problem)
+        check_problem(problem)
     if params is not None:
-        params = inputs.check_params(params)
-    with storage.open_archive(path) as archive:
+        params = check_params(params)
+    with open_archive(path) as archive:
         kind = archive.choice("kind", ("solution", "surrogate"))
         if kind == "surrogate" and problem is None:
             raise ValueError(
                 f"{path} holds a surrogate, which needs the problem's `initial` to start new "
                 "samples. Use `load(path, problem)`."
             )
-        record = storage.read_record(archive)
+        record = read_record(archive)
         if params is not None:
-            inputs.check_same_samples(params, record.states.count, "file")
+            check_same_samples(params, record.states.count, "file")
         if problem is not None:
             problem = _in_frame_of(record, problem)
             if kind == "surrogate":
@@ -83,7 +89,7 @@ def _same_structure(given: Frame, stored: Frame, layout: Layout) -> Bool[Array, 
 
 
 def _check_shape(record: Record, problem: Problem, params: PyTree) -> None:
-    found, wanted = inputs.check_system(problem, params)[0].layout.shape, record.states.layout.shape
+    found, wanted = check_system(problem, params)[0].layout.shape, record.states.layout.shape
     if found != wanted:
         raise ValueError(
             f"The file is for fields of shape {wanted}, but `initial` returns shape {found}. Pass "
@@ -93,7 +99,7 @@ def _check_shape(record: Record, problem: Problem, params: PyTree) -> None:
 
 def _load_surrogate(archive: Archive, record: Record, problem: Problem, given: PyTree) -> Surrogate:
     params = _steering_samples(archive, record, given)
-    fit = storage.read_fit(archive, record, params)
+    fit = read_fit(archive, record, params)
     try:
         _check_shape(record, problem, params)
     except (AttributeError, LookupError, TypeError) as error:
@@ -103,7 +109,7 @@ def _load_surrogate(archive: Archive, record: Record, problem: Problem, given: P
             "parameters, pass those samples too: `load(path, problem, params)`."
         ) from error
     system = System(problem, record.states.layout)
-    storage.check_fingerprint(archive, system, params)
+    check_fingerprint(archive, system, params)
 
     def ride() -> PyTree:
         return fit.carrier.carry(system, params, project(system, params, fit.start.modes), None)
@@ -114,8 +120,8 @@ def _load_surrogate(archive: Archive, record: Record, problem: Problem, given: P
 
 
 def _steering_samples(archive: Archive, record: Record, given: PyTree) -> PyTree:
-    stored, paths = storage.read_params(archive, record.states.count)
-    if storage.key_paths(stored if given is None else given) != paths:
+    stored, paths = read_params(archive, record.states.count)
+    if key_paths(stored if given is None else given) != paths:
         raise ValueError(
             f"The surrogate was fitted on parameters with the leaves {paths}. Pass those steering "
             "samples, in their own containers: `load(path, problem, params)`."
@@ -123,4 +129,4 @@ def _steering_samples(archive: Archive, record: Record, given: PyTree) -> PyTree
     if given is None:
         return stored
     like = jax.tree.unflatten(jax.tree.structure(given), jax.tree.leaves(stored))
-    return inputs.check_params_like(given, like)
+    return check_params_like(given, like)

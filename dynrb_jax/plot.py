@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from .solution import Solution
+from .solver.solution import Solution
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -1,24 +1,24 @@
 """`solve`: check the input once, make the start, and run."""
 
-from typing import NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 from jax.sharding import Mesh
-from jaxtyping import PyTree
+from jaxtyping import Array, Float, PyTree
 
-from . import inputs, sharding
-from .chunks import count_samples
-from .evaluators import EvaluatorName
-from .evolution import Run, Settings, evolve
-from .inputs import Numbers
-from .methods import Method
-from .problem import Problem, System
-from .schedule import Schedule
-from .sharding import Devices, place
-from .solution import Solution
-from .start import begin, place_state, resume
-from .state import State
-from .status import Verdict, announce, announce_if_known
+from .core import devices
+from .core.status import announce
+from .core.values import Numbers, check_positive
+from .evaluators.choice import EvaluatorName
+from .methods.base import Method
+from .solver.accuracy import squared_errors
+from .solver.checks import check_times
+from .solver.job import finish, prepare
+from .solver.run import evolve
+from .solver.solution import Solution
+from .solver.state import State, shown_coordinates
+from .system.problem import Problem
+from .system.system import System
 
 
 def solve(
@@ -60,64 +60,47 @@ def solve(
         ValueError: Bad input; also `TypeError`.
         RuntimeError: The run blew up, or an implicit stage did not converge.
     """
-    with sharding.working_on(mesh, (params, start, problem)) as where:
+    with devices.working_on(mesh, (params, start, problem)) as where:
         job = prepare(problem, params, ts, rank, dt, method, evaluator, weights, tol, start, where)
         solution = finish(job, evolve(*job, progress=bool(progress) or None), throw)
-    return sharding.hand_back(solution)
+    return devices.hand_back(solution)
 
 
-class Job(NamedTuple):
-    """The arguments of `evolve`."""
-
-    system: System
-    params: PyTree
-    state: State
-    verdict: Verdict
-    schedule: Schedule
-    settings: Settings
-    mesh: Devices
-
-
-def prepare(
+def reduced_error(
     problem: Problem,
     params: PyTree,
     ts: Numbers,
+    *,
     rank: int,
     dt: float,
-    method: Method | None,
-    evaluator: EvaluatorName | None,
-    weights: Numbers | None,
-    tol: float | None,
-    start: State | None,
-    mesh: Devices,
-) -> Job:
-    """Check what `solve` and `fit` are given, and make the state to run from."""
-    schedule = inputs.check_times(ts, dt)
-    settings = Settings(
-        inputs.check_method(method),
-        inputs.check_evaluator(evaluator),
-        None if tol is None else jnp.asarray(inputs.check_positive(tol, "tol")),
+    full_dt: float | None = None,
+    throw: bool = True,
+    **options: Any,
+) -> Float[Array, ""]:
+    """The Frobenius distance from the full model at the last time, as a differentiable scalar.
+
+    It solves every sample at full order, by RK4: exponential where the problem has frequencies.
+
+    Args:
+        problem: As for `solve`.
+        params: As for `solve`.
+        ts: As for `solve`.
+        rank: As for `solve`.
+        dt: As for `solve`.
+        full_dt: The full model's step; by default a quarter of `dt`.
+        throw: Raise if either model fails. If False, the result is then NaN.
+        **options: Passed to `solve`, except that there can be no `start`.
+    """
+    if options.get("start") is not None:
+        raise TypeError("`reduced_error` takes no `start`: both models begin at `initial`.")
+    full_dt = check_positive(dt, "dt") / 4 if full_dt is None else full_dt
+    schedule = check_times(ts, full_dt, "full_dt")
+    solution = solve(problem, params, ts, rank=rank, dt=dt, throw=throw, **options)
+    system, state = System(problem, solution.states.layout), solution.state()
+    basis = system.frame.directions(state.modes)
+    squares, verdict = squared_errors(
+        system, solution.params, shown_coordinates(state).T, basis, schedule
     )
-    if mesh is not None:
-        problem, params = place(problem, mesh), place(inputs.check_params(params), mesh, 0)
-    system, params = inputs.check_system(problem, params)
-    count = count_samples(params)
-    weights = place(inputs.check_weights(weights, count), mesh, 0)
-    if start is None:
-        rank = inputs.check_rank(rank, system.pairs, count)
-        t = schedule.ts[0]
-        state, verdict = begin(system, params, weights, t, rank, None, mesh, settings.tol)
-    else:
-        inputs.check_state(start, system, params, settings.method.moves_basis)
-        if inputs.check_rank(rank, system.pairs, system.pairs) != len(start.modes):
-            raise ValueError(f"`rank` is {rank}, but `start` has rank {len(start.modes)}.")
-        state, verdict = resume(system, place_state(start, mesh), weights, schedule, mesh)
-    announce_if_known(verdict.without_warning())
-    return Job(system, params, state, verdict, schedule, settings, mesh)
-
-
-def finish(job: Job, run: Run, throw: bool) -> Solution:
-    results = (run.states, run.verdict.code)
-    states, status = announce(run.verdict, results) if throw else results
-    problem = job.system.problem
-    return Solution(states, status, job.schedule.longest, problem.frame, problem, job.params)
+    total = announce(verdict, squares.sum()) if throw else squares.sum()
+    # The square root has no derivative at zero.
+    return jnp.where(total == 0, 0, jnp.sqrt(jnp.where(total == 0, 1, total)))

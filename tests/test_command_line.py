@@ -9,8 +9,8 @@ from matplotlib.image import imread
 from scipy.integrate import solve_ivp
 
 import dynrb_jax as drb
-from dynrb_jax.__main__ import main
-from dynrb_jax._demo import CASES
+from dynrb_jax.cli.cases import CASES
+from dynrb_jax.cli.main import main
 
 
 def run(capsys, command, *more):

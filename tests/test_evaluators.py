@@ -7,9 +7,9 @@ import pytest
 from systems import chain, chain_params, distance, stacked
 
 import dynrb_jax as drb
-from dynrb_jax import chunks
-from dynrb_jax.evaluators import choose_evaluator, find_monomials
-from dynrb_jax.inputs import check_system
+from dynrb_jax.core import chunks
+from dynrb_jax.evaluators.choice import choose_evaluator, find_monomials
+from dynrb_jax.system.checks import check_system
 
 RANDOM = np.random.default_rng(0)
 PARAMS = {

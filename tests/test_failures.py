@@ -12,7 +12,7 @@ from oscillators import CHEAP, METHODS, POINTS, PROBLEM, SAMPLES, TS, ensemble, 
 
 import dynrb_jax as drb
 from dynrb_jax import Status
-from dynrb_jax.status import announce, flag
+from dynrb_jax.core.status import announce, flag
 
 # q̈ = q³ from here is q = 1 / (0.75 − t) times √2, which is infinite at t = 0.75.
 SINGULAR = ensemble(k=0, g=-1, q=2**0.5 / 0.75, p=2**0.5 / 0.75**2)

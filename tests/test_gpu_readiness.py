@@ -11,7 +11,7 @@ from systems import chain_params
 from test_devices import collectives, row
 
 import dynrb_jax as drb
-from dynrb_jax import chunks, sharding
+from dynrb_jax.core import chunks, devices
 from dynrb_jax.geometry import MuntheKaas
 
 FAST = drb.ProjectedRK(order=2)
@@ -111,7 +111,7 @@ def test_chunks_follow_the_default_device(stand_in):
 def test_chunks_follow_the_mesh_and_the_data(stand_in):
     committed = jax.device_put(np.ones(4), jax.devices()[1])
     for mesh, params in [(row(4), None), (None, committed)]:
-        with jax.default_device("gpu"), sharding.working_on(mesh, params):
+        with jax.default_device("gpu"), devices.working_on(mesh, params):
             assert chunks.chunk_size(1024) == 2**10
 
 

@@ -16,8 +16,8 @@ from jax.flatten_util import ravel_pytree
 from numpy.testing import assert_allclose
 
 import dynrb_jax as drb
-from dynrb_jax import chunks, geometry
-from dynrb_jax.geometry import qr
+from dynrb_jax import geometry
+from dynrb_jax.core import chunks, qr
 
 HUMPS = {"alpha": (0.1, 0.15), "beta": (0.2, 1.5)}
 

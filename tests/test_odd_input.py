@@ -14,8 +14,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from oscillators import CHEAP, METHODS, POINTS, PROBLEM, SAMPLES, TS, ensemble, harmonic, run
 
 import dynrb_jax as drb
-from dynrb_jax import inputs
 from dynrb_jax.geometry import manifold_distance
+from dynrb_jax.solver.checks import check_times
+from dynrb_jax.system.checks import check_system
 
 each_method = pytest.mark.parametrize("method", METHODS.values(), ids=METHODS)
 ONE_ROW = np.array([1.0, -0.5, 0.25])
@@ -124,7 +125,7 @@ Q, P = np.array(ROWS).T
 )
 def test_forms_of_params(params, initial):
     problem = drb.Problem(lambda q, p, s: q**2 + p**2, initial)
-    system, params = inputs.check_system(problem, params)
+    system, params = check_system(problem, params)
     q, p = jax.vmap(system.initial)(params)
     assert all(leaf.dtype == float for leaf in jax.tree.leaves(params))
     assert_array_equal(np.hstack([q, p]), ROWS)
@@ -151,7 +152,7 @@ def test_h_may_be_any_callable():
 )
 @pytest.mark.parametrize("kind", [float, np.float32])
 def test_step_counts(span, dt, steps, kind):
-    schedule = inputs.check_times([kind(0), kind(span)], kind(dt))
+    schedule = check_times([kind(0), kind(span)], kind(dt))
     assert schedule.counts.sum() == steps
     assert_allclose((schedule.counts * schedule.dts).sum(), kind(span), rtol=1e-14)
     assert schedule.ts[-1] == kind(span)

@@ -20,7 +20,7 @@ from jax.sharding import Mesh
 from numpy.testing import assert_allclose, assert_array_equal
 
 import dynrb_jax as drb
-from dynrb_jax.storage import archive
+from dynrb_jax.core import archive
 
 ROOT = Path(__file__).parents[1]
 SOLUTION, SURROGATE = (ROOT / f"tests/data/{kind}_v1.npz" for kind in ("solution", "surrogate"))

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import equinox as eqx
 from jaxtyping import Array, Float
 
-from ..frames import Fields
+from ..core.rows import Fields
 
 # A column a sample: Re z, Im z and the Casimirs.
 Coordinates = Float[Array, "directions samples"]

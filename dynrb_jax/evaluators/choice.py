@@ -4,10 +4,10 @@ from typing import Literal
 
 from jaxtyping import PyTree
 
-from ..chunks import count_samples
-from ..problem import System
+from ..core.chunks import count_samples
+from ..system.degree import polynomial_terms
+from ..system.system import System
 from .base import Evaluator
-from .degree import polynomial_terms
 from .lifted import Lifted
 from .monomials import Monomials
 from .polynomial import Polynomial

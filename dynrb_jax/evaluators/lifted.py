@@ -5,10 +5,9 @@ from collections.abc import Callable
 import jax
 from jaxtyping import Array, Float, PyTree
 
-from ..chunks import chunk_size, map_chunks
-from ..frames import Fields
-from ..geometry.linalg import dot, inner
-from ..problem import System
+from ..core.chunks import chunk_size, map_chunks
+from ..core.rows import Fields, combine_rows, lift_rows, project_rows
+from ..system.system import System
 from .base import Coordinates, Evaluator, Products
 
 
@@ -43,20 +42,3 @@ def sweep(
     size = chunk_size(sum(field.shape[1] for field in basis) * x.dtype.itemsize)
     projected, combined = map_chunks(on_chunk, samples, size)
     return projected.T, combined
-
-
-def lift_rows(coordinates: Float[Array, "*rows k"], basis: Fields) -> Fields:
-    """Combine the rows of `basis`."""
-    return tuple(dot(coordinates, field) for field in basis)
-
-
-def combine_rows(v: Float[Array, "chunk k"], genuine: Array, fields: Fields) -> Fields:
-    """Combine a chunk's genuine samples by each column of `v`."""
-    # A transpose that is folded into the product sends it to a kernel of half the speed.
-    return lift_rows(jax.lax.optimization_barrier(v.T * genuine), fields)
-
-
-def project_rows(fields: Fields, basis: Fields) -> Float[Array, "rows k"]:
-    """The inner product of each row of `fields` with each row of `basis`."""
-    first, *rest = (inner(field, rows) for field, rows in zip(fields, basis, strict=True))
-    return sum(rest, first)

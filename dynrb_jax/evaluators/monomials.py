@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
-from ..chunks import chunk_size
-from .degree import Powers
+from ..core.chunks import chunk_size
+from ..system.degree import Powers
 
 
 @dataclasses.dataclass(frozen=True)

@@ -14,10 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
-from ..chunks import map_chunks
-from ..frames import Fields
-from ..geometry.linalg import dot
-from ..problem import System
+from ..core.chunks import map_chunks
+from ..core.linalg import dot
+from ..core.rows import Fields
+from ..system.system import System
 from .base import Coordinates, Evaluator, Products
 from .lifted import sweep
 from .monomials import Monomials, polarize

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax.scipy.linalg import expm
 
+from ..core.linalg import full_precision
 from .forms import Columns, adjoint
 from .kernels import Factor, cayley_apply
-from .precision import full_precision
 
 
 class Skew(NamedTuple):

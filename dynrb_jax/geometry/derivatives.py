@@ -13,8 +13,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Inexact
 
-from .linalg import cutoff, dot, finite_part, gram, mix, pseudo_inverse, total
-from .qr import Rows, Square, factorize
+from ..core.linalg import cutoff, dot, finite_part, gram, mix, pseudo_inverse, total
+from ..core.qr import Rows, Square, factorize
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(2,))

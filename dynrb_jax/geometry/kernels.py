@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
+from ..core.linalg import full_precision
 from .derivatives import leading_rows
 from .forms import (
     Columns,
@@ -21,7 +22,6 @@ from .forms import (
     real_basis,
     real_columns,
 )
-from .precision import full_precision
 
 Factor = Inexact[Array, "rows k"]
 

@@ -8,11 +8,11 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ScalarLike
 
+from ..core.linalg import full_precision
 from . import algebra
 from .algebra import Skew
 from .forms import Columns
 from .kernels import check_same_shape, generator, inverse_tangent_at, retract
-from .precision import full_precision
 from .tableaus import MIDPOINT, Tableau
 
 Vector = TypeVar("Vector")

@@ -8,8 +8,8 @@ from typing import Any, ClassVar
 import equinox as eqx
 from jaxtyping import Array, Float, PyTree
 
-from ..ensemble import Ensemble, Factors
 from ..geometry.derivatives import Convergence
+from .ensemble import Ensemble, Factors
 
 # New samples ride in real arithmetic, on split amplitudes.
 Riders = Float[Array, "2*rank samples"]

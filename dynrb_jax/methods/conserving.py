@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from ..ensemble import Amplitudes, Ensemble, Factored, Factors, Reduced, Square
-from ..frames import Modes
+from ..core.linalg import dot, gram, mix, real_map
 from ..geometry.derivatives import Convergence, fixed_point, no_iteration, orthonormalize
-from ..geometry.linalg import dot, gram, mix, real_map
+from ..system.frames import Modes
 from .base import Method, Riders, Step, Velocity, check_order
+from .ensemble import Amplitudes, Ensemble, Factored, Factors, Reduced, Square
 
 _JUMP = 1 / (2 - 2 ** (1 / 3))
 _COMPOSITIONS = {2: (1.0,), 4: (_JUMP, 1 - 2 * _JUMP, _JUMP)}

@@ -4,9 +4,10 @@ from typing import ClassVar
 
 from jaxtyping import PyTree
 
-from ..ensemble import Ensemble, Factors, Reduced, Tensor
+from ..evaluators.base import Tensor
 from ..geometry.derivatives import Convergence
 from .base import Method, Riders, Step, Velocity
+from .ensemble import Ensemble, Factors, Reduced
 from .gauss import gauss_step
 
 

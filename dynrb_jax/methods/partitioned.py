@@ -7,12 +7,13 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from ..ensemble import Amplitudes, Ensemble, Factors, Tensor, normal_part
-from ..frames import Modes
+from ..core.linalg import gram, mix
+from ..evaluators.base import Tensor
 from ..geometry.derivatives import Convergence
-from ..geometry.linalg import gram, mix
 from ..geometry.schemes import BasisScheme, Tangent
+from ..system.frames import Modes
 from .base import Method, Riders, Step, Velocity, check_order
+from .ensemble import Amplitudes, Ensemble, Factors, normal_part
 from .gauss import TABLEAUS, gauss_step
 
 # The explicit tableau has a stage at the start, of weight zero, and then the nodes and weights of

@@ -6,12 +6,13 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, PyTree
 
-from ..ensemble import Amplitudes, Ensemble, Factored, Factors, Tensor
-from ..frames import Modes
-from ..geometry import HEUN3, MIDPOINT, RK4
+from ..core.linalg import dot, gram, mix, real_map
+from ..evaluators.base import Tensor
 from ..geometry.derivatives import Convergence, no_iteration, orthonormalize
-from ..geometry.linalg import dot, gram, mix, real_map
+from ..geometry.tableaus import HEUN3, MIDPOINT, RK4
+from ..system.frames import Modes
 from .base import Method, Riders, Step, Velocity, check_order
+from .ensemble import Amplitudes, Ensemble, Factored, Factors
 
 _TABLEAUS = {2: MIDPOINT, 3: HEUN3, 4: RK4}
 

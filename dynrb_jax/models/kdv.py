@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..problem import Problem
+from ..system.problem import Problem
 from .common import Field, Grid, Sample, box, read, sech
 
 

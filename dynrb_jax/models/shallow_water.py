@@ -4,7 +4,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..problem import Problem
+from ..system.problem import Problem
 from .common import Field, Grid, Sample, box, read
 
 

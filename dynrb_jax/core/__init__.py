@@ -1,0 +1,1 @@
+"""Tools that know no Hamiltonian: linear algebra, chunks, devices, status codes and files."""

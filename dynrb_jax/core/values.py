@@ -1,0 +1,91 @@
+"""Numbers and arrays, in whatever form they are given."""
+
+import contextlib
+import math
+import numbers
+import reprlib
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+Numbers = ArrayLike | Sequence[float]
+
+
+def is_number(x: object) -> bool:
+    return isinstance(x, numbers.Number) or getattr(x, "shape", None) == ()
+
+
+def is_integer(x: Any) -> bool:
+    """Whether `x` is one integer, of Python, NumPy or JAX, and not a Boolean."""
+    return is_number(x) and np.dtype(getattr(x, "dtype", type(x))).kind in "iu"
+
+
+def as_array(value: Any, name: str) -> Array:
+    """Integers become floats. Booleans and typed random keys stay what they are."""
+    try:
+        if not any(isinstance(x, jax.Array) for x in jax.tree.leaves(value)):
+            if np.ma.is_masked(value):
+                raise ValueError("some of its entries are masked")
+            value = np.asarray(value)
+            # Before JAX sees them, since it would wrap large integers around.
+            value = value.astype(float) if value.dtype.kind in "iu" else value
+        array = jnp.asarray(value)
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"`{name}` must be a rectangular array of numbers: {error}") from None
+    return array.astype(float) if jnp.issubdtype(array.dtype, jnp.integer) else array
+
+
+def concrete(value: Any, name: str) -> np.ndarray:
+    if any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(value)):
+        raise TypeError(
+            f"`{name}` must be a concrete value, since it fixes the shape of the program. Under "
+            "`jit`, give Python or NumPy numbers. Only `step` takes a traced `dt`."
+        )
+    with contextlib.suppress(ValueError):  # A ragged list.
+        if (array := np.asarray(value)).dtype.kind in "iuf":
+            return array
+    raise TypeError(f"`{name}` must be given as real numbers, not as {reprlib.repr(value)}.")
+
+
+def check_positive(value: ArrayLike, name: str) -> float:
+    number = concrete(value, name)
+    if number.ndim != 0 or not 0 < number < math.inf:
+        hint = " To run backward, give falling `ts`." if name == "dt" else ""
+        raise ValueError(f"`{name}` must be one positive, finite number, but is {value}.{hint}")
+    return float(number)
+
+
+def check_count(value: Any, name: str) -> int:
+    if not is_integer(value) or value < 1:
+        raise ValueError(f"`{name}` must be a positive integer, not {value!r}.")
+    return int(value)
+
+
+def check_choice(value: object, name: str, choices: tuple[str, ...]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"`{name}` must be one of {choices}, not {value!r}.")
+
+
+def check_index(index: Any, length: int, name: str) -> Any:
+    """Index as NumPy does. JAX would clamp an index out of range, and give a wrong entry."""
+    if any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(index)):
+        return jnp.asarray(index)
+    try:
+        # NumPy would take a tuple for several axes.
+        return np.arange(length)[list(index) if isinstance(index, tuple) else index]
+    except IndexError as error:
+        raise IndexError(f"`{name}` must pick among {length} entries: {error}") from None
+
+
+def check_time(value: ArrayLike, name: str, *, nonzero: bool = False) -> Float[Array, ""]:
+    """A time or a step, which may be traced."""
+    number = value if isinstance(value, jax.core.Tracer) else concrete(value, name)
+    if number.ndim != 0 or jnp.iscomplexobj(number):
+        raise ValueError(f"`{name}` must be one real number, but is {value}.")
+    if isinstance(number, np.ndarray) and (not np.isfinite(number) or (nonzero and number == 0)):
+        raise ValueError(f"`{name}` must be finite{' and not zero' * nonzero}, but is {value}.")
+    return jnp.asarray(value, float)

@@ -1,0 +1,111 @@
+"""The entries of every file: a run's factors at the saved times, and how it ended."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from ..core.archive import Archive, Entries, complex_name, to_host
+from ..core.status import Status
+from ..system.frames import Frame
+from ..system.frames.files import frame_entries, read_frame
+from ..system.system import Layout
+from .state import State
+
+_MOST_AXES = 64
+
+
+class Record(NamedTuple):
+    """A solution, less its problem and its parameters."""
+
+    states: State
+    status: Int[Array, ""]
+    longest_step: Float[Array, ""]
+    frame: Frame
+    start_error: Float[Array, " samples"] | None
+    unfitted: Bool[Array, " samples"] | None
+
+
+def record_entries(record: Record) -> Entries:
+    record = jax.tree.map(to_host, record)
+    states = record.states
+    if record.status.ndim != 0 or states.modes.ndim != 3:
+        raise ValueError(
+            "This is a batch of results from `vmap`, but a file holds one. Save each member: "
+            "`jax.tree.map(lambda x: x[i], batch).save(path)`."
+        )
+    # Beyond `count` are the samples that only fill a mesh.
+    genuine = np.s_[..., : states.count]
+    return {
+        "precision": states.layout.dtype.name,
+        "shape": np.array(states.layout.shape, np.int64),
+        "ts": states.t.astype(np.float64),
+        "modes": states.modes,
+        "amplitudes": states.amplitudes[genuine],
+        "casimirs": states.casimirs[genuine],
+        "ranks": states.active,
+        "weights": states.stored_weights[genuine],
+        "fresh": states.fresh,
+        "initial_time": states.origin.astype(np.float64),
+        "longest_step": record.longest_step.astype(np.float64),
+        "status": record.status,
+        "start_error": record.start_error,
+        "unfitted": record.unfitted,
+        **frame_entries(record.frame, states.layout.dtype),
+    }
+
+
+def read_record(archive: Archive) -> Record:
+    layout = _read_layout(archive)
+    real, complex_ = layout.dtype.name, complex_name(layout.dtype)
+    ts, weights = archive.read("ts", "float", (None,)), archive.read("weights", real, (None,))
+    times, count = len(ts), len(weights)
+    modes = archive.read("modes", complex_, (times, None, None))
+    _, rank, pairs = modes.shape
+    archive.require(rank <= pairs, f"`modes` has {rank} rows of length {pairs}")
+    frame = read_frame(archive, layout, pairs)
+    casimirs = frame.field_count * layout.size - 2 * pairs
+    status = archive.read("status", "integer")
+    archive.require(int(status) in list(Status), f"`status` is {status}, which is no known code")
+    ranks = archive.read("ranks", "integer", (times,), range(rank + 1))
+    arrays = {
+        "t": ts.astype(float),
+        "modes": modes,
+        "amplitudes": archive.read("amplitudes", complex_, (times, rank, count)),
+        "active": ranks.astype(np.int32),
+        "fresh": archive.read("fresh", "bool", (times,)),
+        "casimirs": archive.read("casimirs", real, (casimirs, count)),
+        "stored_weights": weights,
+        "origin": archive.read("initial_time", "float").astype(float),
+    }
+    states = State(
+        **jax.device_put(arrays), stamp=_stamp(frame, layout), layout=layout, count=count
+    )
+    return Record(
+        states,
+        jax.device_put(status.astype(np.int32)),
+        jax.device_put(archive.read("longest_step", "float").astype(float)),
+        frame,
+        jax.device_put(archive.optional("start_error", real, (count,))),
+        jax.device_put(archive.optional("unfitted", "bool", (count,))),
+    )
+
+
+def _read_layout(archive: Archive) -> Layout:
+    dtype = np.dtype(archive.choice("precision", ("float32", "float64")))
+    if jax.dtypes.canonicalize_dtype(dtype) != dtype:
+        raise ValueError(
+            f"{archive.path} holds float64 numbers, which JAX would now round to float32. Call "
+            '`jax.config.update("jax_enable_x64", True)` before loading it.'
+        )
+    shape = archive.read("shape", "integer", None, range(1, 2**62))
+    archive.require(shape.ndim == 1 and len(shape) <= _MOST_AXES, "`shape` is no list of lengths")
+    return Layout(tuple(shape.tolist()), dtype)
+
+
+@eqx.filter_jit
+def _stamp(frame: Frame, layout: Layout) -> Float[Array, " marks"]:
+    """Not stored, so that a later release is free to mark frames in another way."""
+    return frame.stamp(layout.size, layout.dtype)

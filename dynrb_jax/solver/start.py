@@ -1,0 +1,203 @@
+"""The starting state: the complex SVD of the initial data, a chunk of samples at a time."""
+
+import dataclasses
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, PyTree
+
+from ..core import devices
+from ..core.chunks import chunk_size, count_samples, finite_samples, map_chunks, pad_samples
+from ..core.devices import EVERYWHERE, Devices, along
+from ..core.linalg import full_precision, join, mix, noise, split, total
+from ..core.rows import Fields, combine_rows, lift_rows, project_rows
+from ..core.status import Status, Verdict, flag
+from ..geometry.derivatives import orthonormalize, principal_axes
+from ..methods.ensemble import Amplitudes, Factors, Measure, turn
+from ..system.frames import Modes
+from ..system.system import System
+from .schedule import Schedule
+from .state import State, factor_layout, made_in
+
+# Extra directions in the sketch. It is exact when the data's rank is within its width.
+_OVERSAMPLING = 16
+
+
+class Projection(NamedTuple):
+    """The initial data of each sample, projected on given modes."""
+
+    amplitudes: Amplitudes
+    casimirs: Float[Array, "casimirs samples"]
+    finite: Bool[Array, " samples"]
+    # For each field, the squared norms of what the modes miss, and of the whole.
+    missed: Float[Array, "samples fields"]
+    whole: Float[Array, "samples fields"]
+
+
+@full_precision
+def project(system: System, params: PyTree, modes: Modes) -> Projection:
+    frame, rank = system.frame, len(modes)
+    basis = frame.directions(modes)
+    # c = −iLᴴB⁺u, and B⁺ is skew: apply it to the few directions, not to the many samples.
+    dual = frame.invert_structure(tuple(-field[: 2 * rank] for field in basis))
+    dual = tuple(split(turn(field, rank)) for field in dual)
+    kernel = frame.kernel(basis)
+    dual = tuple(map(jnp.concatenate, zip(dual, kernel, strict=True)))
+
+    def on_chunk(params: PyTree, _: Array) -> tuple:
+        fields = jax.vmap(system.initial)(params)
+        x = project_rows(fields, dual)
+        left = tuple(map(jnp.subtract, fields, lift_rows(x, basis)))
+        return (x, _squared_norms(left), _squared_norms(fields)), None
+
+    (x, missed, whole), _ = map_chunks(on_chunk, params, chunk_size(system.sample_bytes))
+    # NaN or infinity anywhere in a sample reaches all its coordinates.
+    finite = finite_samples(x, params)
+    return Projection(join(x.T[: 2 * rank]), x.T[2 * rank :], finite, missed, whole)
+
+
+def _squared_norms(fields: Fields) -> Float[Array, "samples fields"]:
+    return jnp.stack([(field**2).sum(axis=1) for field in fields], axis=1)
+
+
+@full_precision
+def _leading_factors(
+    system: System, params: PyTree, measure: Measure, probed: Amplitudes, rank: int
+) -> Factors:
+    """The truncated SVD, by a randomised range finder (Halko, Martinsson and Tropp, 2011).
+
+    `probed` is the data projected on random modes. Randomness on the grid's side keeps the
+    result free of the order of the samples.
+    """
+    v = measure.factor(probed).v
+
+    def on_chunk(chunk: tuple, genuine: Array) -> tuple:
+        v, params = chunk
+        return None, combine_rows(v, genuine, jax.vmap(system.initial)(params))
+
+    samples = (split(v.conj() * measure.weights).T, params)
+    _, combined = map_chunks(on_chunk, samples, chunk_size(system.sample_bytes))
+    rows = system.frame.encode(tuple(join(total(field, measure.axis)) for field in combined))
+    _, span = orthonormalize(rows, None, None)
+    z = project(system, params, span).amplitudes
+    axes = principal_axes(measure.factor(z).r, jnp.arange(len(z)) < rank)[:rank]
+    return Factors(mix(axes.conj(), span), mix(axes, z))
+
+
+@eqx.filter_jit
+def begin(
+    system: System,
+    params: PyTree,
+    weights: Float[Array, " samples"] | None,
+    t: Float[Array, ""],
+    rank: int,
+    modes: Modes | None,
+    mesh: Devices,
+    tol: Float[Array, ""] | None = None,
+) -> tuple[State, Verdict]:
+    """The state at the start: on `modes` if given, else on the best modes of this rank."""
+    count = count_samples(params)
+    weights = store_weights(system, weights, count, mesh)
+
+    def on_device(axis: str | None, shared: tuple, params: PyTree, weights: Array) -> tuple:
+        system, modes, tol, t = shared
+        measure = Measure(weights, axis)
+        if modes is None:
+            width = min(rank + _OVERSAMPLING, system.pairs, count)
+            first = project(system, params, join(noise((2 * width, system.pairs), weights.dtype)))
+            factors = _leading_factors(system, params, measure, first.amplitudes, rank)
+        else:
+            first = project(system, params, modes)
+            factors = Factors(modes, first.amplitudes)
+        verdict = devices.flag_first_sample(~first.finite, Status.NOT_FINITE, axis)
+        if tol is not None and rank < min(system.pairs, count):
+            # Many small singular values can add up past `tol`, unseen among the kept ones.
+            missed = project(system, params, factors.modes).missed.sum(axis=1)
+            mean_square = total((missed * measure.weights).sum(), axis) / system.entries
+            verdict = verdict.then(flag(mean_square > tol**2, Status.RANK_CEILING, t))
+        return factors, first.casimirs, weights, verdict
+
+    outputs = (factor_layout(1), along(1), along(0), EVERYWHERE)
+    run = devices.on_each_device(on_device, mesh, (EVERYWHERE, along(0), along(0)), outputs)
+    params = pad_samples(params, len(weights))
+    factors, casimirs, weights, verdict = run((system, modes, tol, t), params, weights)
+    state = new_state(system, t, factors, casimirs, weights, count)
+    return state, judge_setting(system, weights).then(verdict)
+
+
+def new_state(
+    system: System, t: Array, factors: Factors, casimirs: Array, weights: Array, count: int
+) -> State:
+    return State(
+        t,
+        *factors,
+        active=jnp.int32(len(factors.modes)),
+        fresh=jnp.array(True),
+        casimirs=casimirs,
+        stored_weights=weights,
+        origin=t,
+        stamp=system.frame.stamp(system.layout.size, system.layout.dtype),
+        layout=system.layout,
+        count=count,
+    )
+
+
+def store_weights(
+    system: System, weights: Array | None, count: int, mesh: Devices
+) -> Float[Array, " stored"]:
+    dtype = system.layout.dtype
+    weights = jnp.ones(count, dtype) if weights is None else weights.astype(dtype)
+    return jnp.pad(weights, (0, devices.padded_count(count, mesh) - count))
+
+
+def judge_setting(system: System, weights: Array) -> Verdict:
+    """Check the values that every run rests on."""
+    leaves = jax.tree.leaves(system.frame)
+    balanced = jnp.array([jnp.isfinite(leaf).all() for leaf in leaves]).all()
+    usable = (weights >= 0).all() & (weights.sum() > 0) & jnp.isfinite(weights.sum())
+    return flag(~balanced, Status.NOT_BALANCED).then(flag(~usable, Status.BAD_WEIGHTS))
+
+
+def place_state(state: State, mesh: Devices) -> State:
+    """Bring a state to this mesh, from any other or from none."""
+    axes = {"amplitudes": 1, "casimirs": 1, "stored_weights": 0}
+    names = (field.name for field in dataclasses.fields(state))
+    placed = {name: devices.place(getattr(state, name), mesh, axes.get(name)) for name in names}
+    return dataclasses.replace(state, **placed)
+
+
+@eqx.filter_jit
+def resume(
+    system: System, state: State, weights: Array | None, schedule: Schedule, mesh: Devices
+) -> tuple[State, Verdict]:
+    """Make a state ready to begin the schedule, on this mesh and with any new weights."""
+    stored, ts = devices.padded_count(state.count, mesh), schedule.ts
+
+    def refill(x: Array) -> Array:
+        return x if x.shape[1] == stored else pad_samples(x[:, : state.count], stored, axis=-1)
+
+    if weights is not None or len(state.stored_weights) != stored:
+        weights = state.weights if weights is None else weights
+        state = dataclasses.replace(
+            state,
+            amplitudes=refill(state.amplitudes),
+            casimirs=refill(state.casimirs),
+            stored_weights=store_weights(system, weights, state.count, mesh),
+        )
+        state = place_state(state, mesh)
+    # A time that was summed over many steps carries their round-off, but no whole step may go.
+    ulp = jnp.finfo(ts.dtype).eps * jnp.abs(ts[0])
+    slack = jnp.minimum(1e-6 * jnp.ptp(ts) + 1e3 * ulp, schedule.longest / 2 + 4 * ulp)
+    late = flag(~(jnp.abs(state.t - ts[0]) <= slack), Status.WRONG_TIME, state.t)
+    return state, judge_state(system, state).then(late)
+
+
+def judge_state(system: System, state: State) -> Verdict:
+    """Check a state that the user hands back."""
+    return (
+        judge_setting(system, state.stored_weights)
+        .then(flag(~made_in(state, system.frame), Status.WRONG_COORDINATES))
+        .then(flag(~jnp.isfinite(state.amplitudes).all(), Status.FAILED_STATE))
+    )

@@ -1,0 +1,143 @@
+"""`init`, `step` and `lift`: the pieces of `solve`, for loops of your own."""
+
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float, Int, PyTree
+
+from ..core.chunks import count_samples, pad_samples
+from ..core.rows import lift_rows
+from ..core.status import Status, announce_if_known, flag
+from ..core.values import Numbers, check_time
+from ..evaluators.choice import EvaluatorName
+from ..methods.base import Method
+from ..methods.ensemble import Measure
+from ..system.checks import check_problem, check_system
+from ..system.problem import Problem
+from ..system.samples import check_weights
+from ..system.system import System
+from .checks import (
+    check_basis,
+    check_evaluator,
+    check_is_state,
+    check_method,
+    check_rank,
+    check_state,
+)
+from .monitors import missed_fraction
+from .run import Settings, build_ensemble, evolve
+from .schedule import Schedule
+from .start import begin, judge_state
+from .state import State, at_index, factors_of, made_in, shown_coordinates
+
+
+class Info(eqx.Module):
+    """What happened in one step.
+
+    Attributes:
+        status: A `Status` code.
+        iterations: The iterations of all implicit stages; zero for an explicit method.
+        residual: The largest relative change with which one of those iterations ended.
+        missed: The fraction of the field, in norm, that the tangent space misses after the step.
+            An estimate from 16 random probes, in the problem's own coordinates.
+    """
+
+    status: Int[Array, ""]
+    iterations: Int[Array, ""]
+    residual: Float[Array, ""]
+    missed: Float[Array, ""]
+
+
+def init(
+    problem: Problem,
+    params: PyTree,
+    *,
+    rank: int | None = None,
+    weights: Numbers | None = None,
+    t: ArrayLike = 0,
+    basis: Float[ArrayLike, "2*pairs 2*rank"] | None = None,
+) -> State:
+    """Project the initial data on its best orthosymplectic basis, from the complex SVD.
+
+    Bad values that are traced cannot raise here. They give a state of NaN, which `step` reports.
+
+    Args:
+        problem: The system.
+        params: Any pytree; the first axis of each leaf counts the samples.
+        rank: n, the number of canonical pairs. The basis has 2n columns.
+        weights: Quadrature weights of the samples. One of weight zero does not steer the basis.
+        t: The time of the state.
+        basis: An orthosymplectic basis in the problem's own coordinates, to use in place of the
+            best one. It sets the rank.
+    """
+    system, params = check_system(problem, params)
+    count = count_samples(params)
+    modes = None if basis is None else check_basis(basis, rank, system)
+    rank = check_rank(rank, system.pairs, count) if modes is None else len(modes)
+    weights, t = check_weights(weights, count), check_time(t, "t")
+    state, verdict = begin(system, params, weights, t, rank, modes, None)
+    if announce_if_known(verdict):
+        return state
+    amplitudes = jnp.where(verdict.failed, jnp.nan * (1 + 1j), state.amplitudes)
+    return dataclasses.replace(state, amplitudes=amplitudes)
+
+
+def step(
+    problem: Problem,
+    params: PyTree,
+    state: State,
+    dt: ArrayLike,
+    method: Method | None = None,
+    evaluator: EvaluatorName | None = None,
+) -> tuple[State, Info]:
+    """Take one step, the same that `solve` takes. It is pure, and never raises for a failed step.
+
+    Args:
+        problem: The system that the state was made from.
+        params: The parameters that the state was made from.
+        state: Where to start.
+        dt: The step. It may be traced, and is negative to go backward.
+        method: As for `solve`.
+        evaluator: As for `solve`.
+
+    Returns:
+        The new state, which is NaN if the step failed, and an `Info`.
+    """
+    system, params = check_system(problem, params)
+    settings = Settings(check_method(method), check_evaluator(evaluator))
+    check_state(state, system, params, settings.method.moves_basis)
+    return _step(system, params, state, check_time(dt, "dt", nonzero=True), settings)
+
+
+@eqx.filter_jit
+def _step(
+    system: System, params: PyTree, state: State, dt: Array, settings: Settings
+) -> tuple[State, Info]:
+    schedule = Schedule.single(state.t, dt)
+    run = evolve(system, params, state, judge_state(system, state), schedule, settings)
+    state = at_index(run.states, 1)
+    measure, params = (
+        Measure(state.stored_weights, None),
+        pad_samples(params, len(state.stored_weights)),
+    )
+    ensemble = build_ensemble(system, params, state, settings, state.casimirs, measure)
+    missed = jax.lax.stop_gradient(missed_fraction(ensemble, factors_of(state), state.count))
+    iterations, residual, _ = run.convergence
+    return state, Info(run.verdict.code, iterations, residual, missed)
+
+
+def lift(problem: Problem, state: State) -> Any:
+    """The state of every sample in the user's coordinates: `(q, p)`, each `(P, *shape)`.
+
+    For `Problem.poisson` it is the one array u.
+    """
+    check_problem(problem)
+    check_is_state(state)
+    wrong = ~made_in(state, problem.frame)
+    announce_if_known(flag(wrong, Status.WRONG_COORDINATES))
+    basis = problem.frame.frozen(state.layout.dtype).directions(state.modes)
+    x = jnp.where(wrong, jnp.nan, shown_coordinates(state))
+    return state.layout.unflatten(lift_rows(x.T, basis))

@@ -1,0 +1,1 @@
+"""Solve new samples along a run that a few samples have steered."""

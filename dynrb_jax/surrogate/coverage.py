@@ -1,0 +1,87 @@
+"""Tell the samples that a surrogate was fitted for from those that it was not."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, PyTree
+
+from ..core.linalg import dot
+from ..core.rows import project_rows
+from ..methods.ensemble import coordinates
+from ..solver.start import Projection, project
+from ..solver.state import State
+from ..system.degree import leaves_that_enter
+from ..system.system import System
+
+
+class Coverage(eqx.Module):
+    """The region around the steering samples, with a margin.
+
+    A sample is outside if the basis misses far more of its start than of theirs, if its start is
+    over twice as far from their mean as any of theirs, or if a parameter that enters H lies
+    beyond their range by more than half its width.
+    """
+
+    # For each field, the weight of its squared norm that makes q and p comparable.
+    units: Float[Array, " fields"]
+    metric: Float[Array, "directions directions"]
+    centre: Float[Array, " directions"]
+    # Limits on squared norms.
+    most_missed: Float[Array, ""]
+    most_distant: Float[Array, ""]
+    # For each leaf of the parameters, its least and greatest values; None if H ignores it.
+    ranges: tuple[Float[Array, "2 *shape"] | None, ...]
+
+    def judge(
+        self, start: Projection, params: PyTree
+    ) -> tuple[Float[Array, " samples"], Bool[Array, " samples"]]:
+        """The relative error of each sample's start, and whether the sample is outside."""
+        start, params = jax.lax.stop_gradient((start, params))
+        missed, whole = dot(start.missed, self.units), dot(start.whole, self.units)
+        offsets = coordinates(start.amplitudes, start.casimirs).T - self.centre
+        outside = (missed > self.most_missed) | (_squares(offsets, self.metric) > self.most_distant)
+        for leaf, limits in zip(jax.tree.leaves(params), self.ranges, strict=True):
+            if limits is not None:
+                beyond = (leaf < limits[0]) | (leaf > limits[1])
+                outside |= beyond.reshape(len(leaf), -1).any(axis=1)
+        return jnp.sqrt(missed / jnp.where(whole > 0, whole, 1)), outside
+
+
+@eqx.filter_jit
+def find_coverage(system: System, params: PyTree, state: State) -> Coverage:
+    """The region around the samples of positive weight, from their state at the start."""
+    start, steers = project(system, params, state.modes), state.weights > 0
+    units = 1 / state.stamp.reshape(system.frame.field_count, -1).mean(axis=1) ** 2
+    basis = system.frame.directions(state.modes)
+    metric = project_rows(tuple(map(jnp.multiply, basis, units)), basis)
+    x = coordinates(start.amplitudes, start.casimirs).T
+    centre = dot(state.weights / state.weights.sum(), x)
+
+    def largest(values: Array) -> Array:
+        return values.max(where=steers, initial=0)
+
+    spread = largest(_squares(x - centre, metric))
+    round_off = (100 * jnp.finfo(x.dtype).eps) ** 2 * largest(dot(start.whole, units))
+    most_missed = jnp.maximum(100 * largest(dot(start.missed, units)), 1e-4 * spread)
+
+    def limits(leaf: Array) -> Array:
+        chosen = jnp.expand_dims(steers, tuple(range(1, leaf.ndim)))
+        low = leaf.min(axis=0, where=chosen, initial=jnp.inf)
+        high = leaf.max(axis=0, where=chosen, initial=-jnp.inf)
+        margin = (high - low) / 2 + 1e-6 * jnp.abs(high)
+        return jnp.stack([low - margin, high + margin])
+
+    ranges = tuple(
+        limits(leaf) if enters and jnp.issubdtype(leaf.dtype, jnp.floating) else None
+        for leaf, enters in zip(
+            jax.tree.leaves(params), leaves_that_enter(system, params), strict=True
+        )
+    )
+    coverage = Coverage(
+        units, metric, centre, most_missed + round_off, 4 * spread + round_off, ranges
+    )
+    return jax.lax.stop_gradient(coverage)
+
+
+def _squares(rows: Float[Array, "samples k"], metric: Float[Array, "k k"]) -> Array:
+    return (dot(rows, metric) * rows).sum(axis=1)

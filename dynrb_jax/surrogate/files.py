@@ -1,0 +1,96 @@
+"""The entries that a surrogate has beyond the solution of its steering samples."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Array, PyTree
+
+from ..core.archive import Archive, Entries, complex_name, to_host
+from ..core.status import Verdict
+from ..core.trees import key_paths, read_tree, tree_entries
+from ..solver.files import Record
+from ..solver.state import State, at_index
+from .coverage import Coverage
+from .riding import Carrier, Replay
+from .tape import read_replay, replay_entries
+
+
+class Fit(NamedTuple):
+    """A surrogate, less its solution."""
+
+    start: State
+    verdict: Verdict
+    carrier: Carrier
+    coverage: Coverage
+
+
+def fit_entries(fit: Fit, params: PyTree) -> Entries:
+    start, verdict, carrier, coverage = fit
+    if not isinstance(carrier, Replay):
+        raise ValueError(
+            "Only a surrogate of a polynomial H can be saved, and this one solves its steering "
+            "samples again at each call. If H is a polynomial, declare its `degree` and fit with "
+            '`evaluator="polynomial"`. Otherwise keep the parameters and `fit` again, or save '
+            "`surrogate.solution`."
+        )
+    return {
+        "start/modes": start.modes,
+        "start/amplitudes": to_host(start.amplitudes)[:, : start.count],
+        "status_at": to_host(verdict.where).astype(np.float64),
+        "params/paths": key_paths(params),
+        **tree_entries("params", params),
+        "coverage/units": coverage.units,
+        "coverage/metric": coverage.metric,
+        "coverage/centre": coverage.centre,
+        "coverage/most_missed": coverage.most_missed,
+        "coverage/most_distant": coverage.most_distant,
+        **{f"coverage/range/{i}": limits for i, limits in enumerate(coverage.ranges)},
+        **replay_entries(carrier),
+    }
+
+
+def read_params(archive: Archive, count: int) -> tuple[PyTree, list[str]]:
+    """The steering samples, and the key paths that their leaves had."""
+    params = read_tree(archive, "params")
+    with archive.blamed("`params/skeleton` is not a pytree"):
+        lengths = [leaf.shape[:1] for leaf in jax.tree.leaves(params)]
+    archive.require(set(lengths) == {(count,)}, f"`params/` does not hold {count} samples")
+    return params, archive.read("params/paths", "text", (len(lengths),)).tolist()
+
+
+def read_fit(archive: Archive, record: Record, params: PyTree) -> Fit:
+    first = at_index(record.states, 0)
+    complex_ = complex_name(first.layout.dtype)
+    arrays = {
+        "modes": archive.read("start/modes", complex_, first.modes.shape),
+        "amplitudes": archive.read("start/amplitudes", complex_, first.amplitudes.shape),
+        "active": np.int32(len(first.modes)),
+    }
+    where = jax.device_put(archive.read("status_at", "float").astype(float))
+    return Fit(
+        dataclasses.replace(first, **jax.device_put(arrays)),
+        Verdict(record.status, where),
+        read_replay(archive, record, params),
+        _read_coverage(archive, first, record.frame.field_count, params),
+    )
+
+
+def _read_coverage(archive: Archive, state: State, fields: int, params: PyTree) -> Coverage:
+    def read(name: str, *shape: int) -> Array:
+        return jax.device_put(archive.read(f"coverage/{name}", state.layout.dtype.name, shape))
+
+    directions = 2 * len(state.modes) + len(state.casimirs)
+    ranges = tuple(
+        archive.optional(f"coverage/range/{i}", "float", (2, *leaf.shape[1:]))
+        for i, leaf in enumerate(jax.tree.leaves(params))
+    )
+    return Coverage(
+        units=read("units", fields),
+        metric=read("metric", directions, directions),
+        centre=read("centre", directions),
+        most_missed=read("most_missed"),
+        most_distant=read("most_distant"),
+        ranges=jax.device_put(ranges),
+    )

@@ -1,0 +1,116 @@
+"""Carry new samples along a fitted run, as if they had been in it with weight zero."""
+
+import abc
+import dataclasses
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Complex, Int, PyTree
+
+from ..core.chunks import count_samples, map_chunks
+from ..core.linalg import dot, join, mix, split
+from ..core.progress import progress_bar
+from ..core.status import Verdict, all_clear
+from ..evaluators.monomials import Monomials
+from ..methods.base import Method
+from ..methods.ensemble import Factors
+from ..solver.monitors import factors_ran_away
+from ..solver.run import Settings, conclude, evolve, judge_step
+from ..solver.schedule import Schedule, march
+from ..solver.start import Projection
+from ..solver.state import State
+from ..system.system import System
+
+
+class Ride(NamedTuple):
+    factors: Factors
+    ranks: Int[Array, " times"]
+    verdict: Verdict
+
+
+class Carrier(eqx.Module):
+    @abc.abstractmethod
+    def carry(
+        self, system: System, params: PyTree, start: Projection, progress: Array | None
+    ) -> Ride:
+        """The factors of the samples on this device, at each saved time."""
+
+
+class Replay(Carrier):
+    """For polynomial H: repeat each step from its small matrices, at a cost that is free of N."""
+
+    method: Method
+    monomials: Monomials = eqx.field(static=True)
+    schedule: Schedule
+    tape: PyTree
+    modes: Complex[Array, "times rank pairs"]
+    ranks: Int[Array, " times"]
+    axes: Complex[Array, "times rank rank"] | None
+
+    def carry(
+        self, system: System, params: PyTree, start: Projection, progress: Array | None
+    ) -> Ride:
+        dtype, count = system.layout.dtype, count_samples(params)
+        tick = progress_bar(progress, "sample")
+
+        def on_chunk(chunk: tuple, genuine: Array) -> tuple:
+            z, constants, index = chunk
+
+            def velocity(tensor: Array, z: Array) -> Array:
+                return dot(tensor, self.monomials(jnp.concatenate([z, constants])))
+
+            def advance(carry: tuple, t: Array, dt: Array, record: PyTree) -> tuple:
+                z, convergence = self.method.ride(velocity, record, carry[0], dt.astype(dtype))
+                return (z, carry[1].then(judge_step(z, convergence, t + dt, None))), None
+
+            (saved, verdicts), _ = march(advance, (z, all_clear()), self.schedule, tape=self.tape)
+            tick(index.max() + 1, count)
+            each = jax.tree.map(
+                lambda x: jnp.broadcast_to(x[:, None], (len(x), len(index))), verdicts
+            )
+            return (saved, each), None
+
+        constants = jnp.concatenate([start.casimirs, self.monomials.parameters(params)])
+        samples = (split(start.amplitudes), constants.astype(dtype), jnp.arange(count))
+        size = self.monomials.chunk_size(dtype)
+        (saved, verdicts), _ = map_chunks(on_chunk, samples, size, axis=-1, recompute=False)
+        z = join(saved)
+        if self.axes is not None:
+            z = jax.vmap(mix)(self.axes, z)
+        worst = jnp.argmax(verdicts.failed.sum(axis=0))
+        verdicts = jax.tree.map(lambda x: x[:, worst], verdicts)
+        unstable = factors_ran_away(system, params, start.casimirs, Factors(self.modes, z))
+        z, verdict = conclude(z, verdicts, unstable, self.schedule)
+        return Ride(Factors(self.modes, z), self.ranks, verdict)
+
+
+class Rerun(Carrier):
+    """For any other H: solve the steering samples again, with the new ones beside them.
+
+    Recording the basis at every stage instead would take memory N × steps.
+    """
+
+    settings: Settings
+    schedule: Schedule
+    params: PyTree
+    state: State
+
+    def carry(
+        self, system: System, params: PyTree, start: Projection, progress: Array | None
+    ) -> Ride:
+        old, count = self.state.count, count_samples(params)
+        state = dataclasses.replace(
+            self.state,
+            amplitudes=jnp.hstack([self.state.amplitudes[:, :old], start.amplitudes]),
+            casimirs=jnp.hstack([self.state.casimirs[:, :old], start.casimirs]),
+            stored_weights=jnp.pad(self.state.weights, (0, count)),
+            count=old + count,
+        )
+        params = jax.tree.map(lambda a, b: jnp.concatenate([a, b]), self.params, params)
+        run = evolve(
+            system, params, state, all_clear(), self.schedule, self.settings, progress=progress
+        )
+        factors = Factors(run.states.modes, run.states.amplitudes[..., old:])
+        return Ride(factors, run.states.active, run.verdict)

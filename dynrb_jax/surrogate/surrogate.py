@@ -1,0 +1,217 @@
+"""`fit`: steer the basis with a few samples, then solve any number of new ones on it."""
+
+import dataclasses
+import os
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.sharding import Mesh
+from jaxtyping import Array, Float, PyTree
+
+from ..core import devices
+from ..core.archive import write_archive
+from ..core.chunks import count_samples, pad_samples
+from ..core.devices import EVERYWHERE, Devices, along, place
+from ..core.status import Status, Verdict, announce
+from ..core.trees import in_containers_of
+from ..core.values import Numbers
+from ..evaluators.choice import EvaluatorName, find_monomials
+from ..evaluators.monomials import Monomials
+from ..methods.base import Method
+from ..solver.files import record_entries
+from ..solver.job import Job, finish, prepare
+from ..solver.run import blank, evolve
+from ..solver.solution import Solution, record_of
+from ..solver.start import judge_setting, project, store_weights
+from ..solver.state import State, describe_size, factor_layout
+from ..system.problem import Problem
+from ..system.samples import check_params, check_params_like, check_weights
+from ..system.system import System
+from .coverage import Coverage, find_coverage
+from .files import Fit, fit_entries
+from .fingerprint import fingerprint_entries
+from .riding import Carrier, Replay, Rerun, Ride
+
+# The most that `fit` records unless it is told to; past this it solves again at each call.
+MOST_TAPE_BYTES = 2**32
+
+
+class Surrogate(eqx.Module):
+    """A fitted run. Call it with new parameters to get their `Solution` at the same times.
+
+    It is a pytree, and works under `jit`, `vmap` and `grad`.
+
+    Attributes:
+        solution: The solution of the steering samples.
+    """
+
+    solution: Solution
+    # The modes on which new samples start. Under `tol`, the solution shows them rotated.
+    start: State
+    verdict: Verdict
+    carrier: Carrier
+    coverage: Coverage
+
+    def __call__(
+        self,
+        params: PyTree,
+        *,
+        weights: Numbers | None = None,
+        mesh: Mesh | None = None,
+        progress: bool = False,
+        throw: bool = True,
+    ) -> Solution:
+        """Solve new samples. It warns of any that are unlike those that it was fitted on.
+
+        Args:
+            params: Any number of samples, in the structure that `fit` was given.
+            weights: Their weights, for `mean` and `variance`. They do not move the basis.
+            mesh: Spread the samples over all the devices of this mesh. By default, they go
+                to the devices that hold `params` or the surrogate.
+            progress: Draw a progress bar.
+            throw: As for `solve`.
+        """
+        with devices.working_on(mesh, (params, self.start)) as where:
+            surrogate = place(self, where)
+            fitted = surrogate.solution
+            params = place(check_params(params), where, 0)
+            like = in_containers_of(params, fitted.params)
+            params = check_params_like(params, like)
+            weights = place(check_weights(weights, count_samples(params)), where, 0)
+            states, verdict, error, unfitted = _predict(surrogate, params, weights, where, progress)
+            results = (states, verdict.code, error, unfitted)
+            states, status, error, unfitted = announce(verdict, results) if throw else results
+        solution = dataclasses.replace(
+            fitted,
+            states=states,
+            status=status,
+            params=params,
+            start_error=error,
+            unfitted=unfitted,
+        )
+        return devices.hand_back(solution)
+
+    def save(self, path: str | os.PathLike) -> None:
+        """Write a surrogate of a polynomial H to one .npz file, atomically. `load` reads it."""
+        problem, params = self.solution.problem, self.solution.params
+        assert problem is not None
+        fit = Fit(self.start, self.verdict, self.carrier, self.coverage)
+        entries = (
+            record_entries(record_of(self.solution))
+            | fit_entries(fit, params)
+            | fingerprint_entries(System(problem, self.start.layout), params)
+        )
+        write_archive(path, "surrogate", entries)
+
+    def __repr__(self) -> str:
+        cost = "free of N" if isinstance(self.carrier, Replay) else "lifted"
+        return f"Surrogate({describe_size(self.start)}, new samples {cost})"
+
+
+def fit(
+    problem: Problem,
+    params: PyTree,
+    ts: Numbers,
+    *,
+    rank: int,
+    dt: float,
+    method: Method | None = None,
+    evaluator: EvaluatorName | None = None,
+    weights: Numbers | None = None,
+    tol: float | None = None,
+    mesh: Mesh | None = None,
+    progress: bool = False,
+    throw: bool = True,
+) -> Surrogate:
+    """Solve a few samples, and return a `Surrogate` that solves new ones on their basis.
+
+    About a hundred samples that span the parameters' range are enough. For a polynomial H with a
+    declared `degree`, a new sample's step costs nothing that grows with N. For any other H, each
+    call costs a lifted `solve` of the steering samples and the new ones together.
+
+    The arguments are those of `solve`.
+    """
+    with devices.working_on(mesh, (params, problem)) as where:
+        job = prepare(problem, params, ts, rank, dt, method, evaluator, weights, tol, None, where)
+        monomials = _monomials_to_record(job)
+        name: EvaluatorName = "polynomial" if monomials else "lifted"
+        job = job._replace(settings=dataclasses.replace(job.settings, evaluator=name))
+        run = evolve(*job, record=bool(monomials), progress=bool(progress) or None)
+        solution = finish(job, run, throw)
+        coverage = find_coverage(job.system, job.params, job.state)
+    carrier: Carrier = Rerun(job.settings, job.schedule, job.params, job.state)
+    if monomials:
+        method, modes, ranks = job.settings.method, solution.states.modes, solution.ranks
+        carrier = Replay(method, monomials, run.schedule, run.tape, modes, ranks, run.axes)
+    verdict = run.verdict._replace(code=solution.status)
+    return devices.hand_back(Surrogate(solution, job.state, verdict, carrier, coverage))
+
+
+@eqx.filter_jit
+def _monomials_to_record(job: Job) -> Monomials | None:
+    rank, name = len(job.state.modes), job.settings.evaluator
+    monomials = find_monomials(name, job.system, job.params, 2 * rank + len(job.state.casimirs))
+    if monomials is None or name == "polynomial":
+        return monomials
+    stages = 4 * len(job.schedule.dts) * job.schedule.length
+    tape_bytes = stages * 2 * rank * monomials.count * job.system.layout.dtype.itemsize
+    return monomials if tape_bytes <= MOST_TAPE_BYTES else None
+
+
+@eqx.filter_jit
+def _predict(
+    surrogate: Surrogate,
+    params: PyTree,
+    weights: Float[Array, " samples"] | None,
+    mesh: Devices,
+    progress: bool,
+) -> tuple[State, Verdict, Array, Array]:
+    assert surrogate.solution.problem is not None
+    system = System(surrogate.solution.problem, surrogate.start.layout)
+    count = count_samples(params)
+    weights = store_weights(system, weights, count, mesh)
+
+    def on_device(axis: str | None, shared: tuple, params: PyTree, weights: Array) -> tuple:
+        system, modes, coverage, carrier, origin = shared
+        start = project(system, params, modes)
+        error, unfitted = coverage.judge(start, params)
+        ride = carrier.carry(system, params, start, devices.leads(axis) if progress else None)
+        if axis is not None:
+            ride = _share_failure(ride, origin, axis)
+        verdict = (
+            devices.flag_first_sample(~start.finite, Status.NOT_FINITE, axis)
+            .then(ride.verdict)
+            .then(devices.flag_first_sample(unfitted, Status.UNFITTED, axis))
+        )
+        return ride.factors, start.casimirs, (error, unfitted, weights), (ride.ranks, verdict)
+
+    outputs = (factor_layout(2), along(1), along(0), EVERYWHERE)
+    run = devices.on_each_device(on_device, mesh, (EVERYWHERE, along(0), along(0)), outputs)
+    shared = (system, surrogate.start.modes, surrogate.coverage, surrogate.carrier)
+    factors, casimirs, (error, unfitted, weights), (ranks, verdict) = run(
+        (*shared, surrogate.start.t), pad_samples(params, len(weights)), weights
+    )
+    states = dataclasses.replace(
+        surrogate.solution.states,
+        modes=factors.modes,
+        amplitudes=factors.amplitudes,
+        active=ranks,
+        casimirs=casimirs,
+        stored_weights=weights,
+        count=count,
+    )
+    # A failure of the fit comes first; its warning comes last, having been given before.
+    fitted = surrogate.verdict
+    verdict = fitted.without_warning().then(verdict).then(fitted)
+    return states, judge_setting(system, weights).then(verdict), error[:count], unfitted[:count]
+
+
+def _share_failure(ride: Ride, origin: Float[Array, ""], axis: str | tuple[str, ...]) -> Ride:
+    """Each device rides alone. Give them all the earliest failure, and blank what came after."""
+    blanked = jax.tree.map(lambda x: jnp.isnan(x).all(axis=(1, 2)).at[0].set(False), ride.factors)
+    each = jax.lax.all_gather((blanked, ride.ranks, ride.verdict), axis)
+    verdicts = each[2]
+    first = jnp.argmin(jnp.where(verdicts.failed, jnp.abs(verdicts.where - origin), jnp.inf))
+    lost, ranks, verdict = jax.tree.map(lambda x: x[first], each)
+    return Ride(jax.tree.map(blank, ride.factors, lost), ranks, verdict)

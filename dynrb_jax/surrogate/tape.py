@@ -1,0 +1,119 @@
+"""The entries from which a surrogate repeats its steps: method, monomials, schedule and tape."""
+
+import math
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import PyTree
+
+from ..core.archive import Archive, Entries, complex_name, to_host
+from ..core.trees import read_tree, tree_entries
+from ..evaluators.monomials import Monomials
+from ..geometry.schemes import MuntheKaas, Tangent
+from ..methods.base import Method
+from ..methods.conserving import EnergyConserving
+from ..methods.fixed import FixedBasis
+from ..methods.partitioned import PartitionedRK
+from ..methods.projected import ProjectedRK
+from ..solver.files import Record
+from ..solver.schedule import Schedule
+from .riding import Replay
+
+_METHODS: dict[str, type[Method]] = {
+    "projected": ProjectedRK,
+    "partitioned": PartitionedRK,
+    "conserving": EnergyConserving,
+    "fixed": FixedBasis,
+}
+_SCHEMES = {"tangent": Tangent(), "cayley": MuntheKaas("cayley"), "exp": MuntheKaas("exp")}
+# Far past any degree that can be compiled.
+_DEGREES = range(1000)
+
+
+def replay_entries(replay: Replay) -> Entries:
+    schedule = jax.tree.map(to_host, replay.schedule)
+    return {
+        **_method_entries(replay.method),
+        "monomials/sizes": np.array(replay.monomials.sizes, np.int64),
+        "monomials/degrees": np.array(replay.monomials.blocks, np.int64),
+        "schedule/slots": schedule.slots,
+        "schedule/starts": schedule.starts.astype(np.float64),
+        "schedule/dts": schedule.dts.astype(np.float64),
+        "schedule/counts": schedule.counts,
+        "schedule/targets": schedule.targets,
+        "schedule/length": schedule.length,
+        "rotations": replay.axes,
+        **tree_entries("tape", replay.tape),
+    }
+
+
+def read_replay(archive: Archive, record: Record, params: PyTree) -> Replay:
+    states, tape = record.states, read_tree(archive, "tape")
+    (times, rank, _), dtype = states.modes.shape, states.layout.dtype
+    schedule = _read_schedule(archive, record)
+    monomials = _read_monomials(archive, 2 * rank + len(states.casimirs), params)
+    leaves, steps = jax.tree.leaves(tape), (len(schedule.dts), schedule.length)
+    archive.require(
+        all(np.finfo(x.dtype).dtype == dtype for x in leaves if eqx.is_inexact_array(x)),
+        f"the arrays under `tape/` are not all in {dtype}",
+    )
+    # Tracing a ride lists the monomials, so bound their number first.
+    archive.require(
+        all(leaf.shape[:2] == steps for leaf in leaves)
+        and math.prod(steps) * monomials.count <= sum(leaf.size for leaf in leaves),
+        "the arrays under `tape/` do not go with the schedule and the monomials",
+    )
+    axes = jax.device_put(archive.optional("rotations", complex_name(dtype), (times, rank, rank)))
+    method = _read_method(archive)
+    return Replay(method, monomials, schedule, tape, states.modes, states.active, axes)
+
+
+def _method_entries(method: Method) -> Entries:
+    names = [name for name, kind in _METHODS.items() if type(method) is kind]
+    schemes: list[str | None] = [None]
+    if isinstance(method, PartitionedRK):
+        schemes = [name for name, scheme in _SCHEMES.items() if method.basis == scheme]
+    if not names or not schemes:
+        raise ValueError(f"A file can name only the library's own methods, not {method!r}.")
+    order = getattr(method, "order", None)
+    return {"method/kind": names[0], "method/order": order, "method/basis": schemes[0]}
+
+
+def _read_method(archive: Archive) -> Method:
+    kind, options = _METHODS[archive.choice("method/kind", _METHODS)], dict[str, object]()
+    if kind is not FixedBasis:
+        options["order"] = int(archive.read("method/order", "integer"))
+    if kind is PartitionedRK:
+        options["basis"] = _SCHEMES[archive.choice("method/basis", _SCHEMES)]
+    with archive.blamed("the method has no such `method/order`"):
+        return kind(**options)
+
+
+def _read_monomials(archive: Archive, directions: int, params: PyTree) -> Monomials:
+    widths = np.array([math.prod(leaf.shape[1:]) for leaf in jax.tree.leaves(params)])
+    sizes = archive.read("monomials/sizes", "integer", (1 + len(widths),))
+    degrees = archive.read("monomials/degrees", "integer", (None, len(sizes)), _DEGREES)
+    archive.require(
+        np.array_equal(sizes, [directions, *widths * degrees[:, 1:].any(axis=0)]),
+        "`monomials/sizes` does not go with the rank and the parameters",
+    )
+    return Monomials(tuple(sizes.tolist()), tuple(map(tuple, degrees.tolist())))
+
+
+def _read_schedule(archive: Archive, record: Record) -> Schedule:
+    ts, dts = record.states.t, archive.read("schedule/dts", "float", None)
+    archive.require(dts.ndim == 1, f"`schedule/dts` has shape {dts.shape}")
+    length = int(archive.read("schedule/length", "integer", within=range(1, 2**31)))
+
+    def indices(name: str, shape: tuple[int, ...], stop: int) -> np.ndarray:
+        return archive.read(f"schedule/{name}", "integer", shape, range(stop)).astype(int)
+
+    arrays = {
+        "slots": indices("slots", ts.shape, len(ts)),
+        "starts": archive.read("schedule/starts", "float", dts.shape).astype(float),
+        "dts": dts.astype(float),
+        "counts": indices("counts", dts.shape, length + 1),
+        "targets": indices("targets", dts.shape, len(ts)),
+    }
+    return Schedule(ts=ts, **jax.device_put(arrays), longest=record.longest_step, length=length)
