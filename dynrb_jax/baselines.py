@@ -37,8 +37,9 @@ def global_basis(
     system, params = check_system(problem, params)
     rank = check_rank(rank, system.pairs, count_samples(params) * len(check_times(ts, dt).ts))
     snapshots = full_model(problem, params, ts, dt=dt, **{"method": "midpoint", **options})
-    fields = (x.reshape(x.shape[0] * x.shape[1], -1) for x in jax.tree.leaves(snapshots))
-    return complex_svd(real_columns(system.frame.encode(tuple(fields)).T), rank)
+    rows = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), snapshots)
+    fields = jax.vmap(lambda state: system.layout.flatten(state, system.frame.field_count))(rows)
+    return complex_svd(real_columns(system.frame.encode(fields).T), rank)
 
 
 def global_model(

@@ -18,9 +18,10 @@ from .surrogate.fingerprint import check_fingerprint
 from .surrogate.surrogate import Surrogate
 from .system.checks import check_problem, check_system
 from .system.frames import Frame
+from .system.layout import Layout
 from .system.problem import Problem, with_frame
 from .system.samples import check_params, check_params_like, check_same_samples
-from .system.system import Layout, System
+from .system.system import System
 
 
 def load(

@@ -5,12 +5,12 @@ times. `field` is `"q"` (the default) or `"p"`; a Poisson problem has only `"u"`
 grid's coordinates along an axis, by default the indices; in 2D it serves both axes, or is a pair.
 """
 
-import numbers
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
+from .core.values import check_count
 from .solver.solution import Solution
 
 if TYPE_CHECKING:
@@ -74,8 +74,7 @@ def basis(
     directions. Each is scaled to a peak of one, or is zero if no sample uses it. In 2D they are
     tiles, and `x` is not shown.
     """
-    if isinstance(count, bool) or not isinstance(count, numbers.Integral) or count < 1:
-        raise ValueError(f"`count` must be a positive integer, not {count!r}.")
+    count = check_count(count, "count")
     name, now = _principal_vectors(_checked(solution), index, count, field)
     _, start = _principal_vectors(solution, 0, count, field)
     axes, ax = _coordinates(x, now.shape[1:]), _axes(ax)

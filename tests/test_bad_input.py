@@ -57,7 +57,7 @@ REFUSED = [
     ),
     ("problem", energy, TypeError, "must be a `Problem`"),
     ("problem", starting(lambda s: (s["q"], 0.0)), ValueError, "same shape.*zeros_like"),
-    ("problem", starting(lambda s: (1j * s["q"], s["p"])), TypeError, "Split.*real.*imag"),
+    ("problem", starting(lambda s: (1j * s["q"], s["p"])), TypeError, "Problem.complex"),
     ("problem", starting(lambda s: s["q"]), TypeError, "pair"),
     ("problem", starting(lambda s: (s["q"], None)), TypeError, "arrays of numbers"),
     ("problem", starting(lambda s: (s["q"][:0],) * 2), ValueError, "empty state"),

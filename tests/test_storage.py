@@ -176,7 +176,7 @@ def test_numpy_alone_lifts_every_frame(kind, kept, path, numpy_lift):
         kept.states,
         modes=jnp.asarray(rng.normal(size=(3, 2, 2 * pairs)).view(complex)),
         casimirs=jnp.asarray(rng.normal(size=(6 * problem.frame.field_count - 2 * pairs, 3))),
-        layout=kept.states.layout._replace(shape=(2, 3)),
+        layout=dataclasses.replace(kept.states.layout, shapes=((2, 3),)),
     )
     solution = dataclasses.replace(kept, states=states, frame=problem.frame)
     solution.save(path)

@@ -21,7 +21,9 @@ def is_number(x: object) -> bool:
 
 def is_integer(x: Any) -> bool:
     """Whether `x` is one integer, of Python, NumPy or JAX, and not a Boolean."""
-    return is_number(x) and np.dtype(getattr(x, "dtype", type(x))).kind in "iu"
+    if isinstance(x, int):
+        return not isinstance(x, bool)
+    return is_number(x) and getattr(getattr(x, "dtype", None), "kind", None) in ("i", "u")
 
 
 def as_array(value: Any, name: str) -> Array:
@@ -57,6 +59,14 @@ def check_positive(value: ArrayLike, name: str) -> float:
         hint = " To run backward, give falling `ts`." if name == "dt" else ""
         raise ValueError(f"`{name}` must be one positive, finite number, but is {value}.{hint}")
     return float(number)
+
+
+def check_integer(value: Any, name: str, least: int) -> int:
+    if not is_integer(value):
+        raise TypeError(f"`{name}` must be an integer, not {value!r}.")
+    if (number := int(concrete(value, name) if hasattr(value, "dtype") else value)) < least:
+        raise ValueError(f"`{name}` must be at least {least}, not {value}.")
+    return number
 
 
 def check_count(value: Any, name: str) -> int:

@@ -4,14 +4,13 @@
 The others take real matrices.
 """
 
-from numbers import Integral
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
 from ..core.linalg import full_precision
+from ..core.values import is_integer
 from .derivatives import leading_rows
 from .forms import (
     Columns,
@@ -116,14 +115,14 @@ def complex_svd(snapshots: Float[Array, "rows P"], rank: int) -> Float[Array, "r
             "Each column is one snapshot."
         )
     limit = min(rows // 2, samples)
-    if isinstance(rank, bool) or not isinstance(rank, Integral) or not 1 <= rank <= limit:
+    if not is_integer(rank) or not 1 <= rank <= limit:
         raise ValueError(
             f"rank must be an integer from 1 to {limit}, the smaller of N = {rows // 2} and the "
             f"{samples} snapshots, but is {rank!r}. The basis has twice as many columns."
         )
     if not isinstance(snapshots, jax.core.Tracer) and not np.isfinite(snapshots).all():
         raise ValueError("snapshots must be finite, but holds NaN or infinity.")
-    return real_basis(leading_rows(complex_columns(snapshots).T, rank).T)
+    return real_basis(leading_rows(complex_columns(snapshots).T, int(rank)).T)
 
 
 @full_precision

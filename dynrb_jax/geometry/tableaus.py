@@ -2,9 +2,10 @@
 
 import math
 from dataclasses import dataclass
-from numbers import Integral
 
 import numpy as np
+
+from ..core.values import is_integer
 
 
 @dataclass(frozen=True)
@@ -55,7 +56,7 @@ class Tableau:
 
 
 def _check_order(a: np.ndarray, b: np.ndarray, order: int) -> None:
-    if isinstance(order, bool) or not isinstance(order, Integral) or order < 1:
+    if not is_integer(order) or order < 1:
         raise ValueError(f"order must be a positive integer, but is {order!r}.")
     if not math.isclose(b.sum(), 1):
         raise ValueError(f"The tableau is inconsistent: b sums to {b.sum():.12g}, not to 1.")

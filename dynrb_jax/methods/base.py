@@ -1,13 +1,13 @@
 """What a time integrator provides, and the checks that they share."""
 
 import abc
-import numbers
 from collections.abc import Callable
 from typing import Any, ClassVar
 
 import equinox as eqx
 from jaxtyping import Array, Float, PyTree
 
+from ..core.values import is_integer
 from ..geometry.derivatives import Convergence
 from .ensemble import Ensemble, Factors
 
@@ -43,6 +43,6 @@ class Method(eqx.Module):
 
 
 def check_order(method: Method, order: object, allowed: tuple[int, ...]) -> None:
-    if not isinstance(order, numbers.Integral) or order not in allowed:
+    if not is_integer(order) or order not in allowed:
         choices = " or ".join(map(str, allowed))
         raise ValueError(f"{type(method).__name__} has order {choices}, not {order!r}.")

@@ -6,6 +6,7 @@ array for each name, and the state takes their floating-point type.
 
 from .fput import fput
 from .kdv import kdv
+from .lattice import lattice
 from .sampling import parameter_grid, random_parameters
 from .schrodinger import schrodinger
 from .shallow_water import shallow_water
@@ -14,6 +15,7 @@ from .wave import wave
 __all__ = [
     "fput",
     "kdv",
+    "lattice",
     "parameter_grid",
     "random_parameters",
     "schrodinger",

@@ -1,6 +1,5 @@
 """What the models share: a periodic grid, and checks of their arguments."""
 
-import numbers
 from collections.abc import Mapping
 
 import equinox as eqx
@@ -8,6 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Float
+
+from ..core.values import check_integer
 
 Field = Float[Array, "*grid"]
 Sample = Mapping[str, ArrayLike]
@@ -27,10 +28,13 @@ class Grid(eqx.Module):
     def spacing(self) -> float:
         return 2 * self.half_width / self.points
 
+    @property
+    def axis(self) -> Float[np.ndarray, " points"]:
+        return np.linspace(-self.half_width, self.half_width, self.points, endpoint=False)
+
     def radius(self, dtype: DTypeLike) -> Field:
         """Each point's distance from the centre."""
-        x = np.linspace(-self.half_width, self.half_width, self.points, endpoint=False)
-        return jnp.asarray(np.linalg.norm(np.meshgrid(*[x] * self.dims), axis=0), dtype)
+        return jnp.asarray(np.linalg.norm(np.meshgrid(*[self.axis] * self.dims), axis=0), dtype)
 
     def squared_slope(self, u: Field) -> Field:
         """|D₊u|², by forward differences."""
@@ -39,20 +43,12 @@ class Grid(eqx.Module):
 
 
 def box(points: int | None, dims: int, *defaults: tuple[int, float]) -> Grid:
-    """A checked grid. `defaults` has the points and the half-width for 1D, then for 2D."""
+    """A checked grid. `defaults` has the points and the half-width for 1D, 2D and so on."""
     if check_integer(dims, "dims", 1) > len(defaults):
         raise ValueError(f"`dims` must be at most {len(defaults)}, not {dims}.")
     usual, half_width = defaults[dims - 1]
     points = check_integer(usual if points is None else points, "points", 3)
     return Grid(points, int(dims), half_width)
-
-
-def check_integer(value: object, name: str, least: int) -> int:
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
-        raise TypeError(f"`{name}` must be an integer, not {value!r}.")
-    if int(value) < least:
-        raise ValueError(f"`{name}` must be at least {least}, not {value}.")
-    return int(value)
 
 
 def read(params: Sample, *names: str) -> list[Float[Array, ""]]:

@@ -5,8 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ..core.values import check_integer
 from ..system.problem import Problem
-from .common import Field, Sample, check_integer, read
+from .common import Field, Sample, read
 
 
 def fput(points: int = 256) -> Problem:

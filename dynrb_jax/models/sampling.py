@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .common import check_integer
+from ..core.values import check_integer
 
 Range = tuple[float, float] | float
 

@@ -88,11 +88,11 @@ def check_state(state: State, system: System, params: PyTree, moving: bool = Fal
     """Check the shapes of a state and, if its basis is to move, its rank."""
     check_is_state(state)
     check_same_samples(params, state.count, "state")
-    if state.layout != system.layout or state.modes.shape[1:] != (system.pairs,):
+    if not state.layout.matches(system.layout) or state.modes.shape[1:] != (system.pairs,):
         raise ValueError(
-            f"The state is for {state.layout.dtype} fields of shape {state.layout.shape}, with "
-            f"modes of shape {state.modes.shape}, but the problem has {system.layout.dtype} fields "
-            f"of shape {system.layout.shape} and N = {system.pairs}. Use the problem that made it."
+            f"The state is for {state.layout.describe()}, with modes of shape {state.modes.shape}, "
+            f"but the problem has {system.layout.describe()} and N = {system.pairs}. Use the "
+            "problem that made it."
         )
     if moving:
         check_rank(len(state.modes), system.pairs, state.count)

@@ -11,7 +11,7 @@ from ..core.archive import Archive, Entries, complex_name, to_host
 from ..core.status import Status
 from ..system.frames import Frame
 from ..system.frames.files import frame_entries, read_frame
-from ..system.system import Layout
+from ..system.layout import Layout
 from .state import State
 
 _MOST_AXES = 64
@@ -102,7 +102,7 @@ def _read_layout(archive: Archive) -> Layout:
         )
     shape = archive.read("shape", "integer", None, range(1, 2**62))
     archive.require(shape.ndim == 1 and len(shape) <= _MOST_AXES, "`shape` is no list of lengths")
-    return Layout(tuple(shape.tolist()), dtype)
+    return Layout((tuple(shape.tolist()),), dtype)
 
 
 @eqx.filter_jit

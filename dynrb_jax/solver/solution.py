@@ -51,6 +51,10 @@ class Solution(eqx.Module):
         start_error: From a surrogate only: the part of each sample's initial data that the basis
             misses, relative to its norm.
         unfitted: From a surrogate only: which samples are unlike those that it was fitted on.
+        evaluator: The name of the evaluator that ran.
+        sampling_error: From the sampled evaluator only: its check of itself.
+        error: After `rtol` only: the measured error, in the sense of `rtol`.
+        plan: After `rtol` or `plan` only: the `Plan` that ran.
     """
 
     states: State
@@ -61,6 +65,10 @@ class Solution(eqx.Module):
     params: PyTree
     start_error: Float[Array, " samples"] | None = None
     unfitted: Bool[Array, " samples"] | None = None
+    evaluator: str | None = eqx.field(default=None, static=True)
+    sampling_error: Float[Array, ""] | None = None
+    error: Float[Array, ""] | None = None
+    plan: Any = None
 
     @property
     def ts(self) -> Float[Array, " times"]:
@@ -128,7 +136,9 @@ class Solution(eqx.Module):
         centred = x - dot(x, weights)[:, None]
         covariance = dot(centred * weights, centred.T)
         variances = ((dot(covariance, u) * u).sum(axis=0) for u in self._directions(state))
-        return state.layout.unflatten(tuple(jnp.maximum(v, 0) for v in variances))
+        fields = tuple(jnp.maximum(v, 0) for v in variances)
+        layout = state.layout
+        return layout.split(jnp.add(*fields)) if layout.is_complex else layout.unflatten(fields)
 
     @_for_each_member
     def energy(self) -> Float[Array, "times samples"]:

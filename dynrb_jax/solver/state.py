@@ -12,7 +12,7 @@ from ..core.linalg import split
 from ..geometry.forms import real_basis
 from ..methods.ensemble import Factors, coordinates
 from ..system.frames import Frame
-from ..system.system import Layout
+from ..system.layout import Layout
 
 
 class State(eqx.Module):

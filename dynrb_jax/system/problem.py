@@ -1,15 +1,16 @@
 """A Hamiltonian system, as the user writes it for one sample."""
 
+import copy
 import functools
-import numbers
 from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
+from ..core.values import check_integer
 from .frames import Frame, Scaled, poisson_frame
 
 
@@ -23,26 +24,68 @@ class Problem(eqx.Module):
     Args:
         hamiltonian: `hamiltonian(q, p, params)`, the energy of one sample, a real scalar. It may
             be an `equinox.Module` with trainable arrays.
-        initial: `initial(params)`, the `(q, p)` of one sample: two real arrays of any one shape.
+        initial: `initial(params)`, the `(q, p)` of one sample: two real arrays of any one shape,
+            or two pytrees of one structure whose leaves match in shape, pair by pair. A list or
+            tuple that converts to one array is taken as that array.
         degree: If H is a polynomial in (q, p), its degree or a bound on it. A step can then cost
-            N + P in place of N·P. A false degree is refused.
+            N + P in place of N·P. A false degree is refused. The degree of `force`, like that of
+            ∇H, must be lower by one.
+        time_dependent: Whether `hamiltonian` and `force` take the time as one more, last argument.
+        force: `force(q, p, params)`, a pair `(dq, dp)` that is added to (q̇, ṗ): damping, loss or
+            an absorbing layer. A scalar such as 0 may stand for any of its arrays.
     """
 
     hamiltonian: Callable[..., Float[Array, ""]]
     initial: Callable[[PyTree], Any]
-    degree: int | None = eqx.field(static=True)
+    force: Callable | None
     frame: Frame
+    degree: int | None = eqx.field(static=True)
+    time_dependent: bool = eqx.field(static=True)
+    is_complex: bool = eqx.field(static=True)
 
-    def __init__(self, hamiltonian: Callable, initial: Callable, degree: int | None = None):
-        if degree is not None:
-            if isinstance(degree, bool) or not isinstance(degree, numbers.Integral):
-                raise TypeError(f"`degree` must be an integer or None, not {degree!r}.")
-            if degree < 1:
-                raise ValueError(f"`degree` must be at least 1, not {degree}.")
+    def __init__(
+        self,
+        hamiltonian: Callable,
+        initial: Callable,
+        degree: int | None = None,
+        *,
+        time_dependent: bool = False,
+        force: Callable | None = None,
+    ):
+        if not isinstance(time_dependent, bool | np.bool):
+            raise TypeError(f"`time_dependent` must be True or False, not {time_dependent!r}.")
         self.hamiltonian = _as_pytree(hamiltonian, "hamiltonian")
         self.initial = _as_pytree(initial, "initial")
-        self.degree = None if degree is None else int(degree)
-        self.frame = Scaled(jnp.ones(()))
+        self.force = None if force is None else _as_pytree(force, "force")
+        self.frame = Scaled(jax.device_put(np.ones(())))
+        self.degree = None if degree is None else check_integer(degree, "degree", 1)
+        self.time_dependent = bool(time_dependent)
+        self.is_complex = False
+
+    @classmethod
+    def complex(
+        cls,
+        hamiltonian: Callable,
+        initial: Callable,
+        degree: int | None = None,
+        *,
+        time_dependent: bool = False,
+        force: Callable | None = None,
+    ) -> "Problem":
+        """The system iψ̇ = ∂H/∂ψ̄, in which H = ω|ψ|² gives exp(−iωt).
+
+        `lift` and `mean` return ψ, and `variance` the mean of |ψ − mean|².
+
+        Args:
+            hamiltonian: `hamiltonian(psi, params)`, the energy of one sample, a real scalar.
+            initial: `initial(params)`, the ψ of one sample: an array, or a pytree of arrays.
+            degree: As for `Problem`, in the real and imaginary parts. Write |ψ|² as
+                `psi.real**2 + psi.imag**2`, since `abs` is no polynomial.
+            time_dependent: As for `Problem`.
+            force: `force(psi, params)`, which is added to ψ̇.
+        """
+        problem = cls(hamiltonian, initial, degree, time_dependent=time_dependent, force=force)
+        return replaced(problem, is_complex=True)
 
     @classmethod
     def poisson(
@@ -51,6 +94,8 @@ class Problem(eqx.Module):
         hamiltonian: Callable,
         initial: Callable,
         degree: int | None = None,
+        *,
+        time_dependent: bool = False,
     ) -> "Problem":
         """The system u̇ = B∇H(u), for a constant skew B that may be degenerate.
 
@@ -64,13 +109,19 @@ class Problem(eqx.Module):
             hamiltonian: `hamiltonian(u, params)`, the energy of one sample.
             initial: `initial(params)`, the u of one sample.
             degree: As for `Problem`.
+            time_dependent: As for `Problem`.
         """
-        return with_frame(cls(hamiltonian, initial, degree), poisson_frame(structure))
+        problem = cls(hamiltonian, initial, degree, time_dependent=time_dependent)
+        return with_frame(problem, poisson_frame(structure))
 
     def __repr__(self) -> str:
         function = getattr(self.hamiltonian, "func", self.hamiltonian)
         name = getattr(function, "__name__", type(function).__name__)
-        return f"Problem({name}, degree={self.degree}, coordinates={type(self.frame).__name__})"
+        forms = ", time_dependent" * self.time_dependent + ", force" * (self.force is not None)
+        return (
+            f"Problem{'.complex' * self.is_complex}({name}, degree={self.degree}{forms}, "
+            f"coordinates={type(self.frame).__name__})"
+        )
 
 
 def _as_pytree(function: Callable, name: str) -> Callable:
@@ -89,4 +140,12 @@ def _as_pytree(function: Callable, name: str) -> Callable:
 
 
 def with_frame(problem: Problem, frame: Frame) -> Problem:
-    return eqx.tree_at(lambda p: p.frame, problem, frame)
+    return replaced(problem, frame=frame)
+
+
+def replaced(problem: Problem, **fields: Any) -> Problem:
+    """As `dataclasses.replace`, which needs a constructor that takes every field."""
+    problem = copy.copy(problem)
+    for name, value in fields.items():
+        object.__setattr__(problem, name, value)
+    return problem

@@ -1,33 +1,14 @@
 """A problem on flat fields of a known layout: what the solver works with."""
 
-import math
-from typing import Any, NamedTuple
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from ..core.rows import Fields
 from .frames import Frame
+from .layout import Layout
 from .problem import Problem
-
-
-class Layout(NamedTuple):
-    """The shape and the real type of one sample's fields."""
-
-    shape: tuple[int, ...]
-    dtype: np.dtype
-
-    @property
-    def size(self) -> int:
-        return math.prod(self.shape)
-
-    def unflatten(self, fields: Fields) -> Any:
-        """What `initial` returns, (q, p) or u, keeping any leading axes."""
-        arrays = tuple(field.reshape(field.shape[:-1] + self.shape) for field in fields)
-        return arrays if len(arrays) == 2 else arrays[0]
 
 
 class System(eqx.Module):
@@ -46,11 +27,11 @@ class System(eqx.Module):
 
     @property
     def time_dependent(self) -> bool:
-        return False
+        return self.problem.time_dependent
 
     @property
     def has_force(self) -> bool:
-        return False
+        return self.problem.force is not None
 
     @property
     def pairs(self) -> int:
@@ -68,14 +49,30 @@ class System(eqx.Module):
         return (jnp.zeros(self.layout.size, self.layout.dtype),) * self.problem.frame.field_count
 
     def initial(self, sample: PyTree) -> Fields:
-        start = self.problem.initial(sample)
-        fields = start if self.problem.frame.field_count == 2 else (start,)
-        return tuple(jnp.asarray(field, self.layout.dtype).ravel() for field in fields)
+        with jax.default_matmul_precision("highest"):
+            return self._flatten(self.problem.initial(sample))
 
     def energy(self, fields: Fields, sample: PyTree, t: ArrayLike = 0.0) -> Float[Array, ""]:
-        arrays = (field.reshape(self.layout.shape) for field in fields)
+        """The user's H."""
         with jax.default_matmul_precision("highest"):
-            return jnp.asarray(self.problem.hamiltonian(*arrays, sample), self.layout.dtype)
+            energy = self.problem.hamiltonian(*self._arguments(fields, sample, t))
+        return jnp.asarray(energy, self.layout.dtype)
 
     def gradient(self, fields: Fields, sample: PyTree, t: ArrayLike = 0.0) -> Fields:
-        return jax.grad(self.energy)(fields, sample, t)
+        """The Y for which the velocity is B·Y. It is ∇H, but for a force or a complex state."""
+        # ∂H/∂ψ̄ is (∂H/∂q + i ∂H/∂p) / 2.
+        scale = 0.5 if self.layout.is_complex else 1.0
+        _, pull_back = jax.vjp(lambda fields: self.energy(fields, sample, t), fields)
+        (gradient,) = pull_back(jnp.asarray(scale, self.layout.dtype))
+        if self.problem.force is None:
+            return gradient
+        with jax.default_matmul_precision("highest"):
+            dq, dp = self._flatten(self.problem.force(*self._arguments(fields, sample, t)))
+        return gradient[0] - dp, gradient[1] + dq
+
+    def _arguments(self, fields: Fields, sample: PyTree, t: ArrayLike) -> tuple:
+        time = (jnp.asarray(t, float),) if self.time_dependent else ()
+        return *self.layout.parts(fields), sample, *time
+
+    def _flatten(self, state: PyTree) -> Fields:
+        return self.layout.flatten(state, self.problem.frame.field_count)

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 
 from ...core.archive import Archive, Entries, Shape, complex_name, to_host
-from ..system import Layout
+from ..layout import Layout
 from .base import Frame
 from .canonical import Fourier, NormalModes, Scaled
 from .poisson import DensePoisson, FourierPoisson
