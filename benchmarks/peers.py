@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 import dynrb_jax as drb
-from dynrb_jax.solver.full import rk4_step
+from dynrb_jax.methods.unreduced import rk4_step
 
 # (params of a chunk, effort) -> (q, p) at the end.
 Solver = Callable[[PyTree, Array], tuple[Array, Array]]
@@ -58,7 +58,7 @@ def rk4(problem: drb.Problem, end: float) -> Solver:
         if start[0].ndim == 1:
             return _lawson(field, lambda u: u, start, h, steps)
         # Written out, the stages fuse and repeat their stencils: three times slower in 2D.
-        return jax.lax.fori_loop(0, steps, lambda _, u: rk4_step(field, u, h), start)
+        return jax.lax.fori_loop(0, steps, lambda _, u: rk4_step(lambda u, _: field(u), u, h, h), start)
 
     return jax.vmap(solve, (0, None))
 

@@ -2,23 +2,22 @@
 
 from typing import Any
 
-import jax.numpy as jnp
 from jax.sharding import Mesh
 from jaxtyping import Array, Float, PyTree
 
 from .core import devices
-from .core.status import announce
+from .core.status import announce, traced
 from .core.values import Numbers, check_positive
 from .evaluators.choice import EvaluatorName
 from .methods.base import Method
-from .solver.accuracy import squared_errors
+from .solver.accuracy import distance_from_full
 from .solver.checks import check_times
-from .solver.job import finish, prepare
-from .solver.run import evolve
+from .solver.job import Options, finish, prepare
 from .solver.solution import Solution
-from .solver.state import State, shown_coordinates
+from .solver.spread import evolve
+from .solver.state import State
+from .system.checks import check_system
 from .system.problem import Problem
-from .system.system import System
 
 
 def solve(
@@ -60,9 +59,10 @@ def solve(
         ValueError: Bad input; also `TypeError`.
         RuntimeError: The run blew up, or an implicit stage did not converge.
     """
+    options = Options(rank, dt, method, evaluator, weights, tol, start, progress, throw)
     with devices.working_on(mesh, (params, start, problem)) as where:
-        job = prepare(problem, params, ts, rank, dt, method, evaluator, weights, tol, start, where)
-        solution = finish(job, evolve(*job, progress=bool(progress) or None), throw)
+        job = prepare(problem, params, ts, options, where)
+        solution = finish(job, evolve(job), throw)
     return devices.hand_back(solution)
 
 
@@ -94,13 +94,11 @@ def reduced_error(
     if options.get("start") is not None:
         raise TypeError("`reduced_error` takes no `start`: both models begin at `initial`.")
     full_dt = check_positive(dt, "dt") / 4 if full_dt is None else full_dt
-    schedule = check_times(ts, full_dt, "full_dt")
+    check_times(ts, full_dt, "full_dt")
     solution = solve(problem, params, ts, rank=rank, dt=dt, throw=throw, **options)
-    system, state = System(problem, solution.states.layout), solution.state()
-    basis = system.frame.directions(state.modes)
-    squares, verdict = squared_errors(
-        system, solution.params, shown_coordinates(state).T, basis, schedule
+    system, params = check_system(problem, solution.params)
+    schedule = check_times(
+        ts, full_dt, "full_dt", bounded=traced((system, params, solution.states))
     )
-    total = announce(verdict, squares.sum()) if throw else squares.sum()
-    # The square root has no derivative at zero.
-    return jnp.where(total == 0, 0, jnp.sqrt(jnp.where(total == 0, 1, total)))
+    distance, verdict = distance_from_full(system, params, solution.states, schedule)
+    return announce(verdict, distance) if throw else distance

@@ -11,6 +11,8 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax.experimental import multihost_utils
 from jax.sharding import AbstractMesh, AxisType, Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Bool, PyTree
 
@@ -211,3 +213,29 @@ def flag_first_sample(bad: Bool[Array, " samples"], status: Status, axis: str | 
     found, index = gather((bad.any(), jnp.argmax(bad)), axis)
     device = jnp.argmax(found)
     return flag(found.any(), status, device * len(bad) + index[device])
+
+
+def when(condition: Bool[Array, ""], update: Callable[[Tree], Tree], value: Tree) -> Tree:
+    """`update(value)` if the condition holds, else `value`.
+
+    A CPU skips the work. Other devices do it anyway: a branch would make them wait for the host.
+    """
+    update = jax.jit(update)
+
+    def select(value: Tree) -> Tree:
+        return jax.tree.map(lambda a, b: jnp.where(condition, a, b), update(value), value)
+
+    return jax.lax.platform_dependent(
+        value, cpu=lambda value: jax.lax.cond(condition, update, lambda x: x, value), default=select
+    )
+
+
+def on_host(tree: Tree) -> Tree:
+    """The whole of each array in NumPy, from every process. All processes must make this call."""
+
+    def fetch(x: Array) -> Any:
+        if x.is_fully_addressable or x.is_fully_replicated:
+            return x if jnp.issubdtype(x.dtype, jax.dtypes.prng_key) else np.asarray(x)
+        return multihost_utils.process_allgather(x, tiled=True)
+
+    return _map_arrays(fetch, tree)

@@ -26,11 +26,11 @@ def inner(a: Float[Array, "k m"], b: Float[Array, "n m"]) -> Float[Array, "k n"]
 
     In float32 it sums in blocks: one running sum over a near-constant row errs by 1e-4.
     """
-    length = a.shape[1]
-    if a.dtype != jnp.float32 or length <= 2 * _BLOCK:
+    size = a.shape[1]
+    if a.dtype != jnp.float32 or size <= 2 * _BLOCK:
         return dot(a, b.T)
-    padding = ((0, 0), (0, -length % _BLOCK))
-    a, b = (jnp.pad(x, padding).reshape(len(x), -(-length // _BLOCK), _BLOCK) for x in (a, b))
+    padding = ((0, 0), (0, -size % _BLOCK))
+    a, b = (jnp.pad(x, padding).reshape(len(x), -(-size // _BLOCK), _BLOCK) for x in (a, b))
     return dot(a.swapaxes(0, 1), b.transpose(1, 2, 0)).sum(axis=0)
 
 
@@ -110,3 +110,20 @@ def full_precision(function: Callable[Arguments, Result]) -> Callable[Arguments,
             return function(*args, **kwargs)
 
     return wrapped
+
+
+def unit_of(x: Inexact[Array, "..."], axis: int | None = None) -> Float[Array, "..."]:
+    """The size of the largest entry, or one if all are zero; a constant to the derivative."""
+    largest = jax.lax.stop_gradient(jnp.maximum(jnp.abs(x.real), jnp.abs(x.imag))).max(
+        axis, keepdims=axis is not None
+    )
+    return jnp.where(largest > 0, largest, 1)
+
+
+def length(x: Inexact[Array, "..."], axis: int = -1) -> Float[Array, "..."]:
+    """The Euclidean norm, whose squares neither overflow nor vanish. Its derivative at 0 is 0."""
+    unit = unit_of(x, axis)
+    squares = ((x.real / unit) ** 2 + (x.imag / unit) ** 2).sum(axis)
+    return unit.squeeze(axis) * jnp.where(
+        squares == 0, 0, jnp.sqrt(jnp.where(squares == 0, 1, squares))
+    )

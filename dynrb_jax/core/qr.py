@@ -9,9 +9,10 @@ import functools
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Complex, Float
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 
-from .linalg import dot, finite_part, gram, mix, noise, total
+from .linalg import dot, gram, mix, noise, total
 
 Rows = Complex[Array, "n m"]
 Square = Complex[Array, "n n"]
@@ -19,7 +20,9 @@ Support = Float[Array, " m"] | None
 
 # Up to this many entries, Householder QR stays on one thread and is the faster.
 _SMALL = 2048
-_MOST_PASSES = 8
+# A CPU stops when the rows are orthonormal. Other devices take a fixed number of passes, since a
+# loop of unknown length would make them wait for the host.
+_MOST_PASSES, _FIXED_PASSES = 8, 6
 
 
 @functools.partial(jax.jit, static_argnums=2)
@@ -27,39 +30,41 @@ def factorize(rows: Rows, support: Support, axis: str | None) -> tuple[Square, R
     """The values of `derivatives.orthonormalize`."""
     if rows.size <= _SMALL and axis is None:
         return _householder(rows, support)
-    # A Cholesky pass errs by eps·κ², where κ is the condition number of the rows at unit length.
-    good, usable = 4 * len(rows), jnp.finfo(rows.dtype).eps ** -0.5
 
+    @jax.jit
     def improve(carry: tuple) -> tuple:
         r, q, _, passes = carry
-        factor, inverse = _cholesky(total(gram(q, q), axis))
-        kappa_squared = (jnp.abs(inverse * jnp.linalg.norm(factor, axis=1)) ** 2).sum()
-        factor, q = jax.lax.cond(
-            kappa_squared <= usable,
-            lambda: (factor, mix(inverse, q)),
-            lambda: _eigenvector_pass(q, support, axis),
-        )
-        return dot(r, factor), q, kappa_squared <= good, passes + 1
+        size, q = _jitter(q, support, axis, passes)
+        factor, inverse, done = _cholesky(total(gram(q, q), axis))
+        return dot(r, size * factor), mix(inverse, q), done, passes + 1
 
-    start = (jnp.eye(len(rows), dtype=rows.dtype), rows, False, 0)
-    return jax.lax.while_loop(lambda c: ~c[2] & (c[3] < _MOST_PASSES), improve, start)[:2]
+    def until_done(carry: tuple) -> tuple:
+        return jax.lax.while_loop(lambda c: ~c[2] & (c[3] < _MOST_PASSES), improve, carry)
 
+    def fixed(carry: tuple) -> tuple:
+        return jax.lax.fori_loop(0, _FIXED_PASSES, lambda _, c: improve(c), carry)
 
-def _cholesky(matrix: Square) -> tuple[Square, Square]:
-    """L and L⁻¹ for `matrix` = LLᴴ; NaN if it is singular, or so small that it lost digits."""
-    limits = jnp.finfo(matrix.dtype)
-    matrix = jnp.where(jnp.diagonal(matrix).real > limits.tiny / limits.eps**2, matrix, jnp.nan)
-    factor = jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
-    identity = jnp.eye(len(matrix), dtype=matrix.dtype)
-    return factor, jax.lax.linalg.triangular_solve(factor, identity, left_side=True, lower=True)
+    start = (jnp.eye(len(rows), dtype=rows.dtype), rows, jnp.array(False), jnp.int32(0))
+    return jax.lax.platform_dependent(start, cpu=until_done, default=fixed)[:2]
 
 
-def _eigenvector_pass(rows: Rows, support: Support, axis: str | None) -> tuple[Square, Rows]:
-    """Cut the condition number by up to 1/√eps, at any rank (Stathopoulos and Wu, 2002)."""
-    size, rows = _jitter(rows, support, axis)
-    values, vectors = jnp.linalg.eigh(finite_part(total(gram(rows, rows), axis)))
-    roots = jnp.sqrt(jnp.maximum(values, jnp.finfo(rows.dtype).eps * values[-1]))
-    return size * vectors * roots, mix((vectors / roots).conj().T, rows)
+def _cholesky(matrix: Square) -> tuple[Square, Square, Bool[Array, ""]]:
+    """L and L⁻¹ for the Gram `matrix` = LLᴴ, and whether L⁻¹ makes the rows orthonormal.
+
+    A pass errs by eps·κ², where κ is the condition number of the rows at unit length. Where that
+    is too much, the diagonal is raised: the pass then only lowers κ (Fukaya et al., 2020).
+    """
+    n, diagonal = len(matrix), jnp.diagonal(matrix).real
+    shift, identity = n * float(jnp.finfo(matrix.dtype).eps) ** 0.75, np.eye(n, dtype=matrix.dtype)
+    both = matrix + np.stack([0 * identity, shift * identity]) * diagonal
+    factors = jax.lax.linalg.cholesky(both, symmetrize_input=False)
+    inverses = jax.lax.linalg.triangular_solve(
+        factors, np.stack([identity] * 2), left_side=True, lower=True
+    )
+    kappa_squared = ((inverses[0].real ** 2 + inverses[0].imag ** 2) * diagonal).sum()
+    usable = kappa_squared * shift <= 1
+    factor, inverse = (jnp.where(usable, x[0], x[1]) for x in (factors, inverses))
+    return factor, inverse, kappa_squared <= 4 * n
 
 
 def _householder(rows: Rows, support: Support) -> tuple[Square, Rows]:
@@ -69,10 +74,15 @@ def _householder(rows: Rows, support: Support) -> tuple[Square, Rows]:
     return size * r.T, q.T
 
 
-def _jitter(rows: Rows, support: Support, axis: str | None) -> tuple[Float[Array, "n 1"], Rows]:
+def _jitter(
+    rows: Rows, support: Support, axis: str | None, seed: ArrayLike = 0
+) -> tuple[Float[Array, "n 1"], Rows]:
     """Each row's size, and the rows at unit size with round-off added, to make them independent."""
     size = total(jnp.maximum(jnp.abs(rows.real), jnp.abs(rows.imag)).max(1, keepdims=True), axis)
-    random = noise(rows.shape, size.dtype, 0 if axis is None else jax.lax.axis_index(axis))
-    random *= jnp.where(size > 0, jnp.finfo(size.dtype).eps, 1)
-    scaled = rows * (1 / jnp.where(size > 0, size, 1))
+    device = 0 if axis is None else jax.lax.axis_index(axis)
+    random = noise(rows.shape, size.dtype, seed + _MOST_PASSES * device)
+    # A row that is all but zero has lost its digits, and is replaced.
+    alive = size >= jnp.finfo(size.dtype).tiny
+    random *= jnp.where(alive, jnp.finfo(size.dtype).eps, 1)
+    scaled = rows * (1 / jnp.where(alive, size, 1))
     return size, scaled + (random if support is None else support * random)

@@ -10,7 +10,7 @@ from typing import NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
 Tree = TypeVar("Tree")
 
@@ -82,15 +82,46 @@ _RUN_FAILURES = (Status.BLOW_UP, Status.NOT_CONVERGED)
 _LIBRARIES = (__name__.partition(".")[0], "jax", "equinox", "jaxtyping")
 
 
+class Cause(enum.IntEnum):
+    """Which of a status's causes was found, where its usual message would mislead."""
+
+    USUAL = 0
+    INFINITE_PARAMETER = 1
+    NO_DERIVATIVE = 2
+    LOST_FIELD = 3
+    COARSE_TIME = 4
+
+
+_CAUSES = {
+    Cause.INFINITE_PARAMETER: (
+        "A parameter is infinite{where}, and the force at the start is not finite. Mend that "
+        "entry of `params`."
+    ),
+    Cause.NO_DERIVATIVE: (
+        "The force at the start is not finite{where}: the gradient of H is NaN or infinite there. "
+        "Look for a division by zero, or the `norm` or `sqrt` of zero."
+    ),
+    Cause.LOST_FIELD: (
+        "q and p are so unlike in size that the smaller loses over half its digits to the "
+        'round-off of the larger. `balance` the problem; `by="scale"` will do.'
+    ),
+    Cause.COARSE_TIME: (
+        "The times are so far from zero that their round-off changes H. Measure time from the "
+        "start of the run, or set `jax_enable_x64`."
+    ),
+}
+
+
 class Verdict(NamedTuple):
     """A status code with the time or the sample that it speaks of."""
 
     code: Int[Array, ""]
     where: Float[Array, ""]
+    cause: Int[ArrayLike, ""] = np.int32(Cause.USUAL)
 
     @property
     def failed(self) -> Array:
-        return (self.code != Status.OK) & (self.code < Status.RANK_CEILING)
+        return (self.code != Status.OK.value) & (self.code < Status.RANK_CEILING.value)
 
     def then(self, later: "Verdict") -> "Verdict":
         """Keep the first failure or, if there is none, the first warning."""
@@ -100,18 +131,23 @@ class Verdict(NamedTuple):
     def without_warning(self) -> "Verdict":
         return self._replace(code=self.code * self.failed)
 
+    def because(self, cause: ArrayLike) -> "Verdict":
+        return self._replace(cause=jnp.full(self.code.shape, cause, jnp.int32))
+
 
 def flag(condition: ArrayLike, status: Status, where: ArrayLike = 0.0) -> Verdict:
     """`status` if `condition` holds, else `OK`."""
     code = jnp.where(condition, jnp.int32(status), jnp.int32(Status.OK))
-    return Verdict(code, jax.lax.stop_gradient(jnp.full(code.shape, where, float)))
+    return Verdict(
+        code, jax.lax.stop_gradient(jnp.full(code.shape, where, float)), jnp.zeros_like(code)
+    )
 
 
 def all_clear() -> Verdict:
     return flag(False, Status.OK)
 
 
-def _announcer() -> Callable[[ArrayLike, ArrayLike], np.ndarray]:
+def _announcer() -> Callable[..., np.ndarray]:
     """`_announce` for the user's line, found now: a compiled program runs with no such stack."""
     frame = inspect.currentframe()
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _LIBRARIES:
@@ -123,17 +159,17 @@ def _announcer() -> Callable[[ArrayLike, ArrayLike], np.ndarray]:
 
 
 @functools.cache
-def _announcer_at(*site: object) -> Callable[[ArrayLike, ArrayLike], np.ndarray]:
+def _announcer_at(*site: object) -> Callable[..., np.ndarray]:
     # Cached, since JAX compiles anew for each new callback.
     return functools.partial(_announce, site)
 
 
-def _announce(site: tuple, code: ArrayLike, where: ArrayLike) -> np.ndarray:
-    codes, places = np.broadcast_arrays(code, where)
+def _announce(site: tuple, *verdict: ArrayLike) -> np.ndarray:
+    codes, places, causes = np.broadcast_arrays(*verdict)
     for value in np.unique(codes[codes != Status.OK]):
         status = Status(int(value))
         place = _PLACES.get(status, " at t = {:.6g}").format(places[codes == value][0])
-        message = _MESSAGES[status].format(where=place)
+        message = _CAUSES.get(causes[codes == value][0], _MESSAGES[status]).format(where=place)
         if status in _RUN_FAILURES:
             raise RuntimeError(message)
         if status < Status.RANK_CEILING:
@@ -142,12 +178,13 @@ def _announce(site: tuple, code: ArrayLike, where: ArrayLike) -> np.ndarray:
     return np.ones(codes.shape, bool)
 
 
-def announce_if_known(verdict: Verdict) -> bool:
+def announce_if_known(verdict: Verdict, *, warn: bool = True) -> bool:
     """Raise or warn now, unless the verdict is traced. Return whether it was known."""
-    code, where = jax.lax.stop_gradient(verdict) if _traced(verdict) else verdict
-    if _traced((code, where)):
+    verdict = jax.lax.stop_gradient(verdict) if traced(verdict) else verdict
+    if traced(verdict):
         return False
-    _announcer()(code, where)
+    verdict = jax.device_get(verdict)
+    _announcer()(*(verdict if warn else verdict.without_warning()))
     return True
 
 
@@ -155,15 +192,16 @@ def announce(verdict: Verdict, result: Tree) -> Tree:
     """Raise or warn: now, or for a traced verdict when any array in `result` is computed."""
     if announce_if_known(verdict):
         return result
-    passed = jax.pure_callback(
-        _announcer(),
-        jax.ShapeDtypeStruct((), bool),
-        *jax.lax.stop_gradient(verdict),
-        vmap_method="broadcast_all",
+    verdict, answer = jax.lax.stop_gradient(verdict), jax.ShapeDtypeStruct((), bool)
+    passed = jax.lax.cond(
+        verdict.code == Status.OK,
+        lambda: jnp.array(True),
+        lambda: jax.pure_callback(_announcer(), answer, *verdict, vmap_method="broadcast_all"),
     )
     # The compiler drops a callback that nothing depends on.
     return jax.tree.map(lambda x: jnp.where(passed, x, jnp.zeros_like(x)), result)
 
 
-def _traced(values: tuple) -> bool:
-    return any(isinstance(value, jax.core.Tracer) for value in values)
+def traced(tree: PyTree) -> bool:
+    """Whether any of the values is known only when a compiled program runs."""
+    return any(isinstance(value, jax.core.Tracer) for value in jax.tree.leaves(tree))

@@ -2,35 +2,83 @@
 
 import abc
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
-from jaxtyping import Array, Float
+import numpy as np
+from jaxtyping import Array, Complex, Float, Int, PyTree
 
+from ..core.linalg import join
 from ..core.rows import Fields
+from ..core.status import Verdict, all_clear
+from ..system.system import System
 
 # A column a sample: Re z, Im z and the Casimirs.
 Coordinates = Float[Array, "directions samples"]
-# Maps monomials of the coordinates to the projected gradient; None if H is not known to have any.
-Tensor = Float[Array, "directions monomials"] | None
+# New samples ride in real arithmetic: Re z above Im z.
+Riders = Float[Array, "2*rank samples"]
+# The few small arrays from which a new sample computes its own velocity at one stage.
+Rule = Any
+Time = Float[Array, ""]
 
 
 class Products(NamedTuple):
     projected: Coordinates
     combined: Fields
-    tensor: Tensor
+    rule: Rule
+
+
+class Rider(eqx.Module):
+    """How a new sample applies an evaluator's rules, at a cost that is free of N."""
+
+    @abc.abstractmethod
+    def constants(
+        self, system: System, params: PyTree, casimirs: Float[Array, "casimirs samples"]
+    ) -> PyTree:
+        """What the rules need of each sample beside z, with the samples on the last axis."""
+
+    @abc.abstractmethod
+    def velocity(self, system: System, rule: Rule, z: Riders, constants: PyTree) -> Riders:
+        """The field, projected on the modes of the stage that made the `rule`."""
+
+    @abc.abstractmethod
+    def chunk_size(self, dtype: np.dtype) -> int:
+        """How many samples to carry at once."""
 
 
 class Evaluator(eqx.Module):
-    """Products of Y, the gradients ∇H(Uᵀx) of the samples on this device.
+    """Products of Y, the gradients ∇H(Uᵀx, t) of the samples on this device.
 
     The real basis U has a row for each direction. Y has N × P entries, and is never formed.
     """
 
+    name: ClassVar[str]
+    # What the time loop carries from one step to the next.
+    state: PyTree = eqx.field(default=None, kw_only=True)
+
     @abc.abstractmethod
-    def products(self, basis: Fields, x: Coordinates, v: Float[Array, "k samples"]) -> Products:
+    def products(
+        self, basis: Fields, x: Coordinates, v: Float[Array, "k samples"], t: Time
+    ) -> Products:
         """Y projected on the basis, and Y's samples combined by each row of `v`."""
 
     @abc.abstractmethod
-    def restrict(self, basis: Fields) -> tuple[Callable[[Coordinates], Coordinates], Tensor]:
+    def restrict(self, basis: Fields, t: Time) -> tuple[Callable[[Coordinates], Coordinates], Rule]:
         """The first product as a function of x, for implicit stages that keep one basis."""
+
+    def refresh(self, basis: Fields, x: Coordinates, t: Time, step: Int[Array, ""]) -> Self:
+        """This evaluator, with its state made ready for the step of that number."""
+        return self
+
+    def rider(self) -> Rider | None:
+        """What applies the rules; None if there are none."""
+        return None
+
+    def check(self, basis: Fields, x: Coordinates, t: Time, span: Time) -> Verdict:
+        """Whether the products can be believed, at the end of a run of this `span`."""
+        return all_clear()
+
+
+def turn(gradient: Float[Array, "directions samples"], rank: int) -> Complex[Array, "rank samples"]:
+    """Hamilton's equations: ż = −i (∂H/∂Re z + i ∂H/∂Im z)."""
+    return -1j * join(gradient[: 2 * rank])

@@ -1,6 +1,8 @@
 """The evaluator for any H: lift a chunk of samples, differentiate, project. Cost N·P."""
 
+import functools
 from collections.abc import Callable
+from typing import ClassVar
 
 import jax
 from jaxtyping import Array, Float, PyTree
@@ -8,18 +10,23 @@ from jaxtyping import Array, Float, PyTree
 from ..core.chunks import chunk_size, map_chunks
 from ..core.rows import Fields, combine_rows, lift_rows, project_rows
 from ..system.system import System
-from .base import Coordinates, Evaluator, Products
+from .base import Coordinates, Evaluator, Products, Time
 
 
 class Lifted(Evaluator):
     system: System
     params: PyTree
+    name: ClassVar[str] = "lifted"
 
-    def products(self, basis: Fields, x: Coordinates, v: Float[Array, "k samples"]) -> Products:
-        return Products(*sweep(self.system.gradient, self.params, basis, x, v), None)
+    def products(
+        self, basis: Fields, x: Coordinates, v: Float[Array, "k samples"], t: Time
+    ) -> Products:
+        gradient = functools.partial(self.system.gradient, t=t)
+        return Products(*sweep(gradient, self.params, basis, x, v), None)
 
-    def restrict(self, basis: Fields) -> tuple[Callable[[Coordinates], Coordinates], None]:
-        return lambda x: sweep(self.system.gradient, self.params, basis, x, None)[0], None
+    def restrict(self, basis: Fields, t: Time) -> tuple[Callable[[Coordinates], Coordinates], None]:
+        gradient = functools.partial(self.system.gradient, t=t)
+        return lambda x: sweep(gradient, self.params, basis, x, None)[0], None
 
 
 def sweep(

@@ -5,8 +5,10 @@ the part of ∇H that has one degree, and its values at a few sums of basis vect
 of T, by polarisation. Both products are linear in those values, so T itself is never stored.
 """
 
+import dataclasses
 import functools
 from collections.abc import Callable
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -15,30 +17,76 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
 from ..core.chunks import map_chunks
-from ..core.linalg import dot
+from ..core.linalg import dot, split
 from ..core.rows import Fields
+from ..core.status import Status, Verdict, flag
 from ..system.system import System
-from .base import Coordinates, Evaluator, Products
-from .lifted import sweep
+from .base import Coordinates, Evaluator, Products, Rider, Riders, Time, turn
+from .lifted import Lifted, sweep
 from .monomials import Monomials, polarize
+
+_COMPARED = 4
+
+
+class PolynomialRider(Rider):
+    """The rule is a matrix, which maps a sample's monomials to its velocity."""
+
+    monomials: Monomials = eqx.field(static=True)
+
+    def constants(
+        self, system: System, params: PyTree, casimirs: Float[Array, "casimirs samples"]
+    ) -> Float[Array, "variables samples"]:
+        return jnp.concatenate([casimirs, self.monomials.parameters(params).astype(casimirs.dtype)])
+
+    def velocity(self, system: System, rule: Array, z: Riders, constants: Array) -> Riders:
+        return dot(rule, self.monomials(jnp.concatenate([z, constants])))
+
+    def chunk_size(self, dtype: np.dtype) -> int:
+        return self.monomials.chunk_size(dtype)
 
 
 class Polynomial(Evaluator):
     system: System
     params: PyTree
     monomials: Monomials = eqx.field(static=True)
+    name: ClassVar[str] = "polynomial"
 
-    def products(self, basis: Fields, x: Coordinates, v: Float[Array, "k samples"]) -> Products:
+    def products(
+        self, basis: Fields, x: Coordinates, v: Float[Array, "k samples"], t: Time
+    ) -> Products:
         def add_moments(chunk: tuple, genuine: Array) -> tuple:
             return None, dot(chunk[1] * genuine, self.monomials(chunk[0]).T)
 
         _, moments = self._map(add_moments, (self._variables(x), v))
-        tensor, combined = self._expand(basis, moments)
-        return Products(self._apply(tensor, x), combined, tensor)
+        tensor, combined = self._expand(basis, moments, t)
+        return Products(self._apply(tensor, x), combined, self._rule(tensor))
 
-    def restrict(self, basis: Fields) -> tuple[Callable[[Coordinates], Coordinates], Array]:
-        tensor, _ = self._expand(basis, None)
-        return functools.partial(self._apply, tensor), tensor
+    def restrict(
+        self, basis: Fields, t: Time
+    ) -> tuple[Callable[[Coordinates], Coordinates], Array]:
+        tensor, _ = self._expand(basis, None, t)
+        return functools.partial(self._apply, tensor), self._rule(tensor)
+
+    def rider(self) -> PolynomialRider:
+        return PolynomialRider(self.monomials)
+
+    def check(self, basis: Fields, x: Coordinates, t: Time, span: Time) -> Verdict:
+        """Lift a few samples too: about zero, terms such as those of (q − 1000)⁴ cancel."""
+        x, few = x[:, :_COMPARED], jax.tree.map(lambda leaf: leaf[:_COMPARED], self.params)
+        expanded, lifted = (
+            way.restrict(basis, t)[0](x)[: self._moving(len(x))]
+            for way in (dataclasses.replace(self, params=few), Lifted(self.system, few))
+        )
+        error, speed, size = (jnp.abs(y).max() for y in (expanded - lifted, lifted, x))
+        half_the_digits = jnp.finfo(x.dtype).eps ** 0.5
+        return flag(error * span > half_the_digits * (speed * span + size), Status.ROUND_OFF)
+
+    def _moving(self, directions: int) -> int:
+        """How many of the directions are not Casimirs."""
+        return directions - (self.system.entries - 2 * self.system.pairs)
+
+    def _rule(self, tensor: Array) -> Float[Array, "2*rank monomials"]:
+        return split(turn(tensor, self._moving(len(tensor)) // 2))
 
     def _apply(self, tensor: Array, x: Coordinates) -> Coordinates:
         return self._map(lambda y, _: (dot(tensor, self.monomials(y)), None), self._variables(x))[0]
@@ -51,7 +99,7 @@ class Polynomial(Evaluator):
         return map_chunks(function, samples, size, axis=-1)
 
     def _expand(
-        self, basis: Fields, moments: Float[Array, "k monomials"] | None
+        self, basis: Fields, moments: Float[Array, "k monomials"] | None, t: Time
     ) -> tuple[Float[Array, "directions monomials"], Fields]:
         """T projected on the basis, and T's rows combined by each row of `moments`."""
         dtype, done, tensor, combined = self.system.layout.dtype, 0, [], []
@@ -61,19 +109,21 @@ class Polynomial(Evaluator):
             if moments is not None:
                 shares = weights[..., None] * moments.T[done : done + len(terms), None]
                 v = jnp.zeros((len(points), len(moments)), dtype).at[terms].add(shares).T
-            part = functools.partial(self._homogeneous_part, block[0])
+            part = functools.partial(self._homogeneous_part, block[0], t)
             values, sums = sweep(part, parameters, basis, jnp.asarray(points.T, dtype), v)
             tensor.append((weights[..., None] * values.T[terms]).sum(axis=1))
             combined.append(sums)
             done += len(terms)
         return jnp.concatenate(tensor).T, jax.tree.map(lambda a, *rest: sum(rest, a), *combined)
 
-    def _homogeneous_part(self, degree: int, u: Fields, parameters: Int[Array, " k"]) -> Fields:
+    def _homogeneous_part(
+        self, degree: int, t: Time, u: Fields, parameters: Int[Array, " k"]
+    ) -> Fields:
         """At zero, the derivative of ∇H: `degree` times along u, and once by each parameter."""
         count, dtype = sum(self.monomials.sizes[1:]), self.system.layout.dtype
 
         def gradient(fields: Fields, theta: Array) -> Fields:
-            return self.system.gradient(fields, self._sample(theta))
+            return self.system.gradient(fields, self._sample(theta), t)
 
         function: Callable = gradient
         for _ in range(degree):

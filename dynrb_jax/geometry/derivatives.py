@@ -110,13 +110,14 @@ def fixed_point(
     update: Callable[[Array], Array],
     guess: Inexact[Array, "..."],
     *,
-    axis: str | None = None,
+    over_devices: Callable[[Array], Array] = lambda x: x,
     rtol: float = 0.0,
 ) -> tuple[Inexact[Array, "..."], Convergence]:
     """Solve x = `update`(x) by iteration, to `rtol` or else to round-off.
 
     The derivative is that of the solution, by the implicit function theorem: the same iteration
-    on the linearised map, with no Jacobian and no record of the iterates.
+    on the linearised map, with no Jacobian and no record of the iterates. It is NaN if that
+    iteration fails. `over_devices` sums a value over the devices that share x.
     """
     eps = float(jnp.finfo(guess.dtype).eps)
     goal, good_enough = max(rtol, eps / 4), max(rtol, min(1e4 * eps, 1e-5))
@@ -131,7 +132,7 @@ def fixed_point(
         def improve(carry: tuple) -> tuple:
             x, count, change, previous, _ = carry
             new = mapping(x)
-            moved, size = total(jnp.stack([jnp.abs(new - x).max(), jnp.abs(new).max()]), axis)
+            moved, size = over_devices(jnp.stack([jnp.abs(new - x).max(), jnp.abs(new).max()]))
             return new, count + 1, moved / jnp.where(size > 0, size, 1), change, previous
 
         infinity = jnp.full((), jnp.inf, x.real.dtype)
@@ -143,7 +144,8 @@ def fixed_point(
         return x, (count, change)
 
     def invert(linear: Callable, right: Array) -> Array:
-        return iterate(lambda x: x + (right - linear(x)), right)[0]
+        x, _, change = iterate(lambda x: x + (right - linear(x)), right)
+        return x * jnp.where(change <= good_enough, 1, jnp.nan).astype(change.dtype)
 
     x, report = jax.lax.custom_root(
         lambda x: x - update(x),

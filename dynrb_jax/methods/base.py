@@ -1,4 +1,4 @@
-"""What a time integrator provides, and the checks that they share."""
+"""What a time integrator provides."""
 
 import abc
 from collections.abc import Callable
@@ -8,13 +8,13 @@ import equinox as eqx
 from jaxtyping import Array, Float, PyTree
 
 from ..core.values import is_integer
+from ..evaluators.base import Riders, Rule, Time
 from ..geometry.derivatives import Convergence
+from ..system.system import System
 from .ensemble import Ensemble, Factors
 
-# New samples ride in real arithmetic, on split amplitudes.
-Riders = Float[Array, "2*rank samples"]
-# The riders' reduced velocity, given a recorded tensor.
-Velocity = Callable[[Array, Riders], Riders]
+# The riders' reduced velocity, given a recorded rule.
+Velocity = Callable[[Rule, Riders], Riders]
 Step = Float[Array, ""]
 
 
@@ -25,13 +25,21 @@ class Method(eqx.Module):
     # Whether the first step after `init` is cut into pieces, for spare modes to find a direction.
     cuts_first_step: ClassVar[bool] = False
 
-    def init(self, ensemble: Ensemble, factors: Factors) -> Any:
+    def check(self, system: System) -> None:
+        """Refuse a system that the method is not made for."""
+        if system.has_force:
+            raise ValueError(
+                f"{type(self).__name__} exists to keep the Hamiltonian structure, which a `force` "
+                "breaks. Use `ProjectedRK()`."
+            )
+
+    def init(self, ensemble: Ensemble, factors: Factors, t: Time) -> Any:
         """Anything that stays the same over a run; `step` gets it as `constants`."""
         return None
 
     @abc.abstractmethod
     def step(
-        self, ensemble: Ensemble, constants: Any, factors: Factors, dt: Step
+        self, ensemble: Ensemble, constants: Any, factors: Factors, t: Time, dt: Step
     ) -> tuple[Factors, Convergence, PyTree]:
         """Advance the factors. The last result is a record of the step, of size free of N and P."""
 

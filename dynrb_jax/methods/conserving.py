@@ -11,9 +11,11 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from ..core.linalg import dot, gram, mix, real_map
+from ..evaluators.base import Riders, Time
 from ..geometry.derivatives import Convergence, fixed_point, no_iteration, orthonormalize
 from ..system.frames import Modes
-from .base import Method, Riders, Step, Velocity, check_order
+from ..system.system import System
+from .base import Method, Step, Velocity, check_order
 from .ensemble import Amplitudes, Ensemble, Factored, Factors, Reduced, Square
 
 _JUMP = 1 / (2 - 2 ** (1 / 3))
@@ -39,11 +41,19 @@ class EnergyConserving(Method):
     def __check_init__(self) -> None:
         check_order(self, self.order, tuple(_COMPOSITIONS))
 
+    def check(self, system: System) -> None:
+        if system.time_dependent or system.has_force:
+            cause = "a `force` does work on it" if system.has_force else "its H depends on time"
+            raise ValueError(
+                f"This problem has no energy for EnergyConserving to conserve, since {cause}. Use "
+                "`ProjectedRK()`."
+            )
+
     def step(
-        self, ensemble: Ensemble, constants: Any, factors: Factors, dt: Step
+        self, ensemble: Ensemble, constants: Any, factors: Factors, t: Time, dt: Step
     ) -> tuple[Factors, Convergence, PyTree]:
         def substep(carry: tuple, dt: Step) -> tuple:
-            factors, convergence, record = _strang_step(ensemble, carry[0], dt)
+            factors, convergence, record = _strang_step(ensemble, carry[0], t, dt)
             return (factors, carry[1].then(convergence)), record
 
         start = (factors, no_iteration(factors.amplitudes))
@@ -55,9 +65,9 @@ class EnergyConserving(Method):
         self, velocity: Velocity, record: PyTree, z: Riders, dt: Step
     ) -> tuple[Riders, Convergence]:
         def substep(carry: tuple, inputs: tuple) -> tuple:
-            dt, (before, tensor, rule, after) = inputs
-            field = functools.partial(velocity, tensor)
-            z, convergence = _average_field_step(field, dot(before, carry[0]), dt, rule, None)
+            dt, (before, rule, quadrature, after) = inputs
+            field = functools.partial(velocity, rule)
+            z, convergence = _average_field_step(field, dot(before, carry[0]), dt, quadrature)
             return (dot(after, z), carry[1].then(convergence)), None
 
         return jax.lax.scan(substep, (z, no_iteration(z)), (self._substeps(dt), record))[0]
@@ -67,22 +77,24 @@ class EnergyConserving(Method):
 
 
 def _strang_step(
-    ensemble: Ensemble, factors: Factors, dt: Step
+    ensemble: Ensemble, factors: Factors, t: Time, dt: Step
 ) -> tuple[Factors, Convergence, PyTree]:
     measure, reports = ensemble.measure, []
     nodes, weights = np.polynomial.legendre.leggauss(
-        ((ensemble.degree or _ASSUMED_DEGREE) + 1) // 2
+        ((ensemble.system.degree or _ASSUMED_DEGREE) + 1) // 2
     )
-    rule = jnp.asarray(np.stack([(1 + nodes) / 2, weights / 2], axis=1), dt.dtype)
+    quadrature = jnp.asarray(np.stack([(1 + nodes) / 2, weights / 2], axis=1), dt.dtype)
 
     def flow(field: Callable, start: Array, dt: Step) -> Array:
-        end, convergence = _average_field_step(field, start, dt, rule, measure.axis)
+        end, convergence = _average_field_step(
+            field, start, dt, quadrature, over_devices=measure.total
+        )
         reports.append(convergence)
         return end
 
     # Each factorisation is refined once: its round-off is biased, and would add up in the energy.
     def move_basis(w: Modes, r: Square, v: Amplitudes) -> tuple[Modes, Square]:
-        k = flow(lambda k: ensemble.products(k, v, v)[1], mix(r.T, w), dt / 2)
+        k = flow(lambda k: ensemble.products(k, v, v, t)[1], mix(r.T, w), dt / 2)
         r, w = orthonormalize(k, None, None)
         return w, (r + gram(k - mix(r, w), w)).T
 
@@ -102,29 +114,33 @@ def _strang_step(
 
     r, v, _ = parts = factor(factors.amplitudes)
     w, r = move_basis(factors.modes, r, v)
-    reduced, tensor = ensemble.restrict(w)
+    reduced, rule = ensemble.restrict(w, t)
     z, before = rebuild(factors, parts, w, move_core(reduced, r, v))
 
     middle = Factors(w, flow(reduced, z, dt))
     r, v, _ = parts = factor(middle.amplitudes)
     w, r = move_basis(w, move_core(reduced, r, v), v)
     z, after = rebuild(middle, parts, w, r)
-    return Factors(w, z), functools.reduce(Convergence.then, reports), (before, tensor, rule, after)
+    return (
+        Factors(w, z),
+        functools.reduce(Convergence.then, reports),
+        (before, rule, quadrature, after),
+    )
 
 
 def _average_field_step(
     field: Callable[[Array], Array],
     start: Array,
     dt: Step,
-    rule: Float[Array, "nodes 2"],
-    axis: str | None,
+    quadrature: Float[Array, "nodes 2"],
+    **options: Any,
 ) -> tuple[Array, Convergence]:
-    """Solve x = x₀ + dt ∫₀¹ f(x₀ + s (x − x₀)) ds, by the `rule`'s nodes and weights."""
+    """Solve x = x₀ + dt ∫₀¹ f(x₀ + s (x − x₀)) ds, by the `quadrature`'s nodes and weights."""
 
     def update(end: Array) -> Array:
         def add_node(mean: Array, node: Array) -> tuple[Array, None]:
             return mean + node[1] * field(start + node[0] * (end - start)), None
 
-        return start + dt * jax.lax.scan(add_node, jnp.zeros_like(start), rule)[0]
+        return start + dt * jax.lax.scan(add_node, jnp.zeros_like(start), quadrature)[0]
 
-    return fixed_point(update, start, axis=axis)
+    return fixed_point(update, start, **options)

@@ -5,24 +5,25 @@ stored as rows. Its velocity X has N × P entries, and is never formed.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Complex, Float
+from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 
+from ..core import devices
 from ..core.linalg import gram, join, mix, pseudo_inverse, split, total
-from ..evaluators.base import Evaluator
+from ..core.rows import Fields
+from ..core.status import Status, Verdict
+from ..evaluators.base import Coordinates, Evaluator, Rule, Time, turn
 from ..geometry.derivatives import orthonormalize
 from ..system.frames import Frame, Modes
+from ..system.system import System
 
 Amplitudes = Complex[Array, "rank samples"]
 Square = Complex[Array, "rank rank"]
 Reduced = Callable[[Amplitudes], Amplitudes]
-# Maps monomials to the velocity of split amplitudes, which is all that a new sample needs to
-# compute its own G. None unless the evaluator is polynomial.
-Tensor = Float[Array, "2*rank m"] | None
 
 
 class Factors(NamedTuple):
@@ -39,62 +40,85 @@ class Factored(NamedTuple):
 
 
 class Measure(eqx.Module):
-    """The weights of the samples on this device, scaled so that all devices' sum to one."""
+    """The weights of the samples on this device, and the only way to the other devices' samples.
+
+    The weights of all devices sum to one.
+    """
 
     weights: Float[Array, " samples"]
-    axis: str | None = eqx.field(static=True)
+    _axis: str | None = eqx.field(static=True)
 
-    def __init__(self, weights: Float[Array, " samples"], axis: str | None):
+    def __init__(self, weights: Float[Array, " samples"], axis: str | None = None):
         self.weights = weights / total(weights.sum(), axis)
-        self.axis = axis
+        self._axis = axis
 
     @property
     def steers(self) -> Bool[Array, " samples"]:
         """False for a weight so small that the sample is lost in Q. It rides along on R⁺."""
         return self.weights > jnp.finfo(self.weights.dtype).eps * self.weights.max()
 
+    @property
+    def device(self) -> ArrayLike:
+        """The number of this device, from zero."""
+        return 0 if self._axis is None else jax.lax.axis_index(self._axis)
+
+    def total(self, x: Array) -> Array:
+        """The sum over the devices."""
+        return total(x, self._axis)
+
+    def gather(self, x: Any) -> Any:
+        """Each device's value, stacked."""
+        return devices.gather(x, self._axis)
+
+    def first(self, bad: Bool[Array, " samples"], status: Status) -> Verdict:
+        """`status` at the first bad sample on any device."""
+        return devices.flag_first_sample(bad, status, self._axis)
+
     def gram(self, a: Amplitudes, b: Amplitudes) -> Square:
-        return total(gram(a, b * self.weights), self.axis)
+        return self.total(gram(a, b * self.weights))
 
     def factor(self, z: Amplitudes) -> Factored:
         steers = self.steers
         root = jnp.sqrt(jnp.where(self.weights > 0, self.weights, 1)) * (self.weights > 0)
-        r, q = orthonormalize(z * root, root, self.axis)
+        r, q = orthonormalize(z * root, root, self._axis)
         r_inverse = pseudo_inverse(r)
         v = q * (1 / jnp.where(steers, root, 1))
-        v = jax.lax.cond(steers.all(), lambda: v, lambda: jnp.where(steers, v, mix(r_inverse, z)))
+        v = devices.when(~steers.all(), lambda v: jnp.where(steers, v, mix(r_inverse, z)), v)
         return Factored(r, v, r_inverse)
 
 
 class Ensemble(eqx.Module):
-    frame: Frame
+    system: System
     evaluator: Evaluator
     measure: Measure
     casimirs: Float[Array, "casimirs samples"]
-    degree: int | None = eqx.field(static=True)
 
-    def products(self, w: Modes, z: Amplitudes, v: Amplitudes) -> tuple[Amplitudes, Modes, Tensor]:
-        """G, which is X projected on the modes; X projected on the rows of `v`; and G's tensor."""
-        projected, combined, tensor = self.evaluator.products(
-            self.frame.directions(w),
-            coordinates(z, self.casimirs),
-            split(v.conj() * self.measure.weights),
+    @property
+    def frame(self) -> Frame:
+        return self.system.frame
+
+    def products(
+        self, w: Modes, z: Amplitudes, v: Amplitudes, t: Time
+    ) -> tuple[Amplitudes, Modes, Rule]:
+        """G, which is X projected on the modes; X projected on the rows of `v`; and G's rule."""
+        projected, combined, rule = self.evaluator.products(
+            *self.real_factors(Factors(w, z)), split(v.conj() * self.measure.weights), t
         )
-        combined = tuple(join(total(field, self.measure.axis)) for field in combined)
-        return turn(projected, len(w)), self.frame.force(combined), _turn_tensor(tensor, len(w))
+        combined = tuple(join(self.measure.total(field)) for field in combined)
+        return turn(projected, len(w)), self.frame.force(combined), rule
 
-    def restrict(self, w: Modes) -> tuple[Reduced, Tensor]:
-        """G as a function of the amplitudes, for these modes; and its tensor."""
-        project, tensor = self.evaluator.restrict(self.frame.directions(w))
+    def restrict(self, w: Modes, t: Time) -> tuple[Reduced, Rule]:
+        """G as a function of the amplitudes, for these modes; and its rule."""
+        project, rule = self.evaluator.restrict(self.frame.directions(w), t)
 
         def reduced(z: Amplitudes) -> Amplitudes:
             return turn(project(coordinates(z, self.casimirs)), len(w))
 
-        return reduced, _turn_tensor(tensor, len(w))
+        return reduced, rule
 
-
-def _turn_tensor(tensor: Array | None, rank: int) -> Tensor:
-    return None if tensor is None else split(turn(tensor, rank))
+    def real_factors(self, factors: Factors) -> tuple[Fields, Coordinates]:
+        """The basis in the user's coordinates, and each sample's coordinates in it."""
+        return self.frame.directions(factors.modes), coordinates(factors.amplitudes, self.casimirs)
 
 
 def coordinates(
@@ -102,11 +126,6 @@ def coordinates(
 ) -> Float[Array, "directions samples"]:
     """The real coordinates that go with `Frame.directions`."""
     return jnp.concatenate([split(z), casimirs])
-
-
-def turn(gradient: Float[Array, "directions samples"], rank: int) -> Amplitudes:
-    """Hamilton's equations: ż = −i (∂H/∂Re z + i ∂H/∂Im z)."""
-    return -1j * join(gradient[: 2 * rank])
 
 
 def normal_part(rows: Modes, modes: Modes) -> Modes:

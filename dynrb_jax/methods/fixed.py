@@ -4,9 +4,9 @@ from typing import ClassVar
 
 from jaxtyping import PyTree
 
-from ..evaluators.base import Tensor
+from ..evaluators.base import Riders, Rule, Time
 from ..geometry.derivatives import Convergence
-from .base import Method, Riders, Step, Velocity
+from .base import Method, Step, Velocity
 from .ensemble import Ensemble, Factors, Reduced
 from .gauss import gauss_step
 
@@ -19,20 +19,25 @@ class FixedBasis(Method):
 
     moves_basis: ClassVar[bool] = False
 
-    def init(self, ensemble: Ensemble, factors: Factors) -> tuple[Reduced, Tensor]:
-        return ensemble.restrict(factors.modes)
+    def init(self, ensemble: Ensemble, factors: Factors, t: Time) -> tuple[Reduced, Rule] | None:
+        return None if ensemble.system.time_dependent else ensemble.restrict(factors.modes, t)
 
     def step(
-        self, ensemble: Ensemble, constants: tuple[Reduced, Tensor], factors: Factors, dt: Step
+        self,
+        ensemble: Ensemble,
+        constants: tuple[Reduced, Rule] | None,
+        factors: Factors,
+        t: Time,
+        dt: Step,
     ) -> tuple[Factors, Convergence, PyTree]:
-        reduced, tensor = constants
+        reduced, rule = constants or ensemble.restrict(factors.modes, t + dt / 2)
         z, _, convergence = gauss_step(
             lambda values: [reduced(values[0])],
             factors.amplitudes,
             dt,
-            axis=ensemble.measure.axis,
+            over_devices=ensemble.measure.total,
         )
-        return Factors(factors.modes, z), convergence, tensor
+        return Factors(factors.modes, z), convergence, rule
 
     def ride(
         self, velocity: Velocity, record: PyTree, z: Riders, dt: Step

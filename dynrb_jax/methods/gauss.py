@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -20,13 +21,12 @@ def gauss_step(
     dt: Step,
     *,
     stages: int = 1,
-    axis: str | None = None,
-    rtol: float = 0.0,
+    **options: Any,
 ) -> tuple[Inexact[Array, "*shape"], Inexact[Array, "stages *shape"], Convergence]:
     """One step from `z`; one stage is the implicit midpoint rule.
 
     `velocities` maps the stage values to the velocity at each. Returns the new value, the stage
-    values, and how the iteration went.
+    values, and how the iteration went. The `options` are those of `fixed_point`.
     """
     tableau = TABLEAUS[stages]
 
@@ -34,7 +34,7 @@ def gauss_step(
         slopes = velocities(values)
         return jnp.stack([z + dt * _combine(row, slopes) for row in tableau])
 
-    values, convergence = fixed_point(update, jnp.stack([z] * stages), axis=axis, rtol=rtol)
+    values, convergence = fixed_point(update, jnp.stack([z] * stages), **options)
     # bᵀA⁻¹ gives the result from the stage values, with no further evaluation.
     weights = np.linalg.solve(np.transpose(tableau), np.full(stages, 1 / stages))
     return z + _combine(weights.tolist(), list(values - z)), values, convergence

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from ..core.linalg import gram, mix
-from ..evaluators.base import Tensor
+from ..evaluators.base import Riders, Rule, Time
 from ..geometry.derivatives import Convergence
 from ..geometry.schemes import BasisScheme, Tangent
 from ..system.frames import Modes
-from .base import Method, Riders, Step, Velocity, check_order
+from .base import Method, Step, Velocity, check_order
 from .ensemble import Amplitudes, Ensemble, Factors, normal_part
 from .gauss import TABLEAUS, gauss_step
 
@@ -47,9 +47,10 @@ class PartitionedRK(Method):
             raise TypeError(f"`basis` must be Tangent() or MuntheKaas(...), not {self.basis!r}.")
 
     def step(
-        self, ensemble: Ensemble, constants: Any, factors: Factors, dt: Step
+        self, ensemble: Ensemble, constants: Any, factors: Factors, t: Time, dt: Step
     ) -> tuple[Factors, Convergence, PyTree]:
         scheme, rows, origin = self.basis, _EXPLICIT[self.order], factors.modes.T
+        nodes = (0, *map(sum, rows))
 
         def move(slopes: list) -> tuple[Any, Modes]:
             """The offset and the modes that the slopes so far lead to."""
@@ -57,32 +58,36 @@ class PartitionedRK(Method):
             offset = scheme.combine([a and a * dt for a in row], slopes)
             return offset, scheme.point(origin, offset).T
 
-        def sweep(values: Sequence[Amplitudes], slopes: list) -> tuple[list, list, list[Tensor]]:
+        def sweep(values: Sequence[Amplitudes], slopes: list) -> tuple[list, list, list[Rule]]:
             """Go on through the explicit stages, given the amplitudes at each."""
-            velocities, tensors, slopes = [], [], list(slopes)
+            velocities, rules, slopes = [], [], list(slopes)
             for z in values:
                 offset, w = move(slopes) if slopes else (None, factors.modes)
                 _, v, r_inverse = ensemble.measure.factor(z)
-                g, xv, tensor = ensemble.products(w, z, v)
+                g, xv, rule = ensemble.products(w, z, v, t + nodes[len(slopes)] * dt)
                 motion = mix(r_inverse.T, normal_part(xv, w))
                 slopes.append(scheme.slope(origin, offset, w.T, motion.T, self.order))
                 velocities.append(g)
-                tensors.append(tensor)
-            return velocities, slopes, tensors
+                rules.append(rule)
+            return velocities, slopes, rules
 
         _, first, _ = sweep([factors.amplitudes], [])
         if self.order == 2:
             # The one implicit stage has a basis that is already known.
-            reduced, _ = ensemble.restrict(move(first)[1])
+            reduced, _ = ensemble.restrict(move(first)[1], t + dt / 2)
 
         def velocities(values: Array) -> list[Amplitudes]:
             return [reduced(values[0])] if self.order == 2 else sweep(list(values), first)[0]
 
         z, values, convergence = gauss_step(
-            velocities, factors.amplitudes, dt, stages=self.order - 1, axis=ensemble.measure.axis
+            velocities,
+            factors.amplitudes,
+            dt,
+            stages=self.order - 1,
+            over_devices=ensemble.measure.total,
         )
-        _, slopes, tensors = sweep(list(values), first)
-        return Factors(_polish(move(slopes)[1]), z), convergence, tensors
+        _, slopes, rules = sweep(list(values), first)
+        return Factors(_polish(move(slopes)[1]), z), convergence, rules
 
     def ride(
         self, velocity: Velocity, record: PyTree, z: Riders, dt: Step

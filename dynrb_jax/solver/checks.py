@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import ArrayLike, PyTree
+from jaxtyping import ArrayLike, Float, PyTree
 
 from ..core.values import Numbers, as_array, check_choice, check_positive, concrete, is_integer
 from ..evaluators.choice import EvaluatorName
@@ -101,9 +101,8 @@ def check_state(state: State, system: System, params: PyTree, moving: bool = Fal
 MOST_STEPS = 10**8
 
 
-def check_times(ts: Numbers, dt: ArrayLike, name: str = "dt") -> Schedule:
-    """Cut each gap of `ts` into the fewest equal steps no longer than `dt`."""
-    longest, given = check_positive(dt, name), concrete(ts, "ts")
+def check_saved_times(ts: Numbers) -> Float[np.ndarray, " times"]:
+    given = concrete(ts, "ts")
     if given.ndim != 1 or given.size == 0:
         raise ValueError(
             f"`ts` must list one or more times, beginning with the start, such as [0, 1]. It has "
@@ -114,18 +113,26 @@ def check_times(ts: Numbers, dt: ArrayLike, name: str = "dt") -> Schedule:
         raise ValueError("`ts` must be finite, but holds NaN or infinity.")
     with np.errstate(over="ignore"):
         gaps = np.diff(times)
-        ratios = np.abs(gaps) / longest
     if (gaps > 0).any() and (gaps < 0).any():
         raise ValueError("`ts` must be monotone, but it both rises and falls. Sort it.")
+    return times
+
+
+def check_times(ts: Numbers, dt: ArrayLike, name: str = "dt", *, bounded: bool = True) -> Schedule:
+    """Cut each gap of `ts` into the fewest equal steps no longer than `dt`."""
+    longest, times = check_positive(dt, name), check_saved_times(ts)
+    with np.errstate(over="ignore"):
+        gaps = np.diff(times)
+        ratios = np.abs(gaps) / longest
     if ratios.sum() > MOST_STEPS:
         raise ValueError(
             f"`ts` and `{name}` ask for {ratios.sum():.3g} steps, but the limit is "
             f"{MOST_STEPS:.0e}. Raise `{name}`, or go on from a state with `start=`."
         )
     # Round-off must not add a step: 0.07 / 0.01 is 7.000000000000001.
-    blur = _eps(given) * (np.abs(times[1:]) + np.abs(times[:-1])) + _eps(dt) * np.abs(gaps)
+    blur = _eps(ts) * (np.abs(times[1:]) + np.abs(times[:-1])) + _eps(dt) * np.abs(gaps)
     steps = np.maximum(np.ceil(ratios - np.minimum(4 * blur / longest, 0.01)), gaps != 0)
-    return Schedule.of(times, steps.astype(int))
+    return Schedule.even(times, steps.astype(int), bounded)
 
 
 def _eps(value: Any) -> float:

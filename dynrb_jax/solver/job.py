@@ -1,80 +1,105 @@
 """Check what `solve` and `fit` are given, make the start, and wrap up the result."""
 
-from typing import NamedTuple
+import dataclasses
+from typing import Any
 
-import jax.numpy as jnp
+import jax
+import numpy as np
 from jaxtyping import PyTree
 
 from ..core.chunks import count_samples
 from ..core.devices import Devices, place
-from ..core.status import Verdict, announce, announce_if_known
+from ..core.status import announce, announce_if_known, traced
 from ..core.values import Numbers, check_positive
-from ..evaluators.choice import EvaluatorName
 from ..methods.base import Method
 from ..system.checks import check_system
 from ..system.problem import Problem
 from ..system.samples import check_params, check_weights
-from ..system.system import System
-from .checks import check_evaluator, check_method, check_rank, check_state, check_times
-from .run import Run, Settings
-from .schedule import Schedule
+from .checks import (
+    check_evaluator,
+    check_method,
+    check_rank,
+    check_saved_times,
+    check_state,
+    check_times,
+)
+from .monitors import explain
+from .run import Settings
 from .solution import Solution
+from .spread import Job, Run
 from .start import begin, place_state, resume
 from .state import State
 
 
-class Job(NamedTuple):
-    """The arguments of `evolve`."""
+@dataclasses.dataclass(frozen=True)
+class Options:
+    """The keywords of `solve` and `fit`, as the user gave them."""
 
-    system: System
-    params: PyTree
-    state: State
-    verdict: Verdict
-    schedule: Schedule
-    settings: Settings
-    mesh: Devices
+    rank: Any = None
+    dt: Any = None
+    method: Method | None = None
+    evaluator: Any = None
+    weights: Numbers | None = None
+    tol: float | None = None
+    start: State | None = None
+    progress: bool = False
+    throw: bool = True
 
 
 def prepare(
     problem: Problem,
     params: PyTree,
     ts: Numbers,
-    rank: int,
-    dt: float,
-    method: Method | None,
-    evaluator: EvaluatorName | None,
-    weights: Numbers | None,
-    tol: float | None,
-    start: State | None,
+    options: Options,
     mesh: Devices,
+    record: bool = False,
 ) -> Job:
-    """Check what `solve` and `fit` are given, and make the state to run from."""
-    schedule = check_times(ts, dt)
+    """Check the input, and make the state to run from. With `record`, the run keeps a tape."""
+    start, tol = options.start, options.tol
     settings = Settings(
-        check_method(method),
-        check_evaluator(evaluator),
-        None if tol is None else jnp.asarray(check_positive(tol, "tol")),
+        check_method(options.method),
+        check_evaluator(options.evaluator),
+        None if tol is None else jax.device_put(np.float64(check_positive(tol, "tol"))),
+        record,
+        bool(options.progress),
     )
     if mesh is not None:
         problem, params = place(problem, mesh), place(check_params(params), mesh, 0)
     system, params = check_system(problem, params)
+    settings.method.check(system)
     count = count_samples(params)
-    weights = place(check_weights(weights, count), mesh, 0)
+    weights = place(check_weights(options.weights, count), mesh, 0)
+    # Only a derivative, a tape or a bar needs the number of steps to be part of the program.
+    bounded = record or settings.progress or traced((system, params, weights, start))
+    schedule = check_times(ts, options.dt, bounded=bounded)
     if start is None:
-        rank = check_rank(rank, system.pairs, count)
-        t = schedule.ts[0]
+        rank, t = (
+            check_rank(options.rank, system.pairs, count),
+            jax.device_put(check_saved_times(ts)[0]),
+        )
         state, verdict = begin(system, params, weights, t, rank, None, mesh, settings.tol)
     else:
         check_state(start, system, params, settings.method.moves_basis)
-        if check_rank(rank, system.pairs, system.pairs) != len(start.modes):
-            raise ValueError(f"`rank` is {rank}, but `start` has rank {len(start.modes)}.")
+        if check_rank(options.rank, system.pairs, system.pairs) != len(start.modes):
+            raise ValueError(f"`rank` is {options.rank}, but `start` has rank {len(start.modes)}.")
         state, verdict = resume(system, place_state(start, mesh), weights, schedule, mesh)
-    announce_if_known(verdict.without_warning())
+    announce_if_known(verdict, warn=False)
     return Job(system, params, state, verdict, schedule, settings, mesh)
 
 
 def finish(job: Job, run: Run, throw: bool) -> Solution:
-    results = (run.states, run.verdict.code)
-    states, status = announce(run.verdict, results) if throw else results
+    verdict = explain(run.report.verdict, job.system, job.params, job.state.t, job.state)
+    states, status = (
+        announce(verdict, (run.states, verdict.code)) if throw else (run.states, verdict.code)
+    )
     problem = job.system.problem
-    return Solution(states, status, job.schedule.longest, problem.frame, problem, job.params)
+    return Solution(
+        states,
+        status,
+        job.schedule.longest,
+        problem.frame,
+        problem,
+        job.params,
+        evaluator=run.report.evaluator,
+        duration=run.duration,
+    )

@@ -1,115 +1,142 @@
-"""Cheap checks on whether the reduced solution can be believed."""
+"""The checks that stand beside the time loop. Each gives a `Verdict`."""
 
-import dataclasses
+import math
 from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int, PyTree
+import numpy as np
+from jaxtyping import Array, Bool, Float, Inexact, PyTree
 
-from ..core import devices
-from ..core.linalg import dot, join, noise, total
-from ..core.rows import Fields, lift_rows, project_rows
-from ..evaluators.lifted import Lifted
-from ..evaluators.polynomial import Polynomial
-from ..methods.ensemble import Ensemble, Factors, coordinates, normal_part
+from ..core.chunks import chunk_size, map_chunks
+from ..core.rows import lift_rows
+from ..core.status import Cause, Status, Verdict, all_clear, flag, traced
+from ..evaluators.base import Time
+from ..geometry.derivatives import Convergence
+from ..methods.ensemble import Ensemble, Factors
 from ..system.system import System
-
-_PROBES = 16
-_COMPARED = 4
-
-
-def missed_fraction(ensemble: Ensemble, factors: Factors, count: int) -> Float[Array, ""]:
-    """‖X − ΠX‖ / ‖X‖, for the projection Π on the tangent space.
-
-    The missed part is measured along random combinations of samples at right angles to V, which
-    costs one more evaluation. It is exact where those are all that there are.
-    """
-    (w, z), measure = factors, ensemble.measure
-    rank, weighted = len(w), measure.weights > 0
-    if count <= rank:
-        # With a fixed basis there may be fewer samples than modes; V then spans them all.
-        return jnp.zeros((), measure.weights.dtype)
-    probes = min(_PROBES, count - rank)
-    seed = 0 if measure.axis is None else jax.lax.axis_index(measure.axis)
-    random = join(noise((2 * probes, z.shape[1]), measure.weights.dtype, seed + 1))
-    random /= jnp.sqrt(jnp.where(weighted, measure.weights, jnp.inf))
-    g, xv, _ = ensemble.products(w, z, measure.factor(jnp.concatenate([z, random])).v)
-    outside = (jnp.abs(normal_part(xv, w)) ** 2).sum(axis=1)
-    free = total(weighted.sum(), measure.axis) - rank
-    missed = outside[rank:].sum() * jnp.maximum(free / probes, 1).astype(outside.dtype)
-    whole = jnp.trace(measure.gram(g, g)).real + outside[:rank].sum() + missed
-    return jnp.sqrt(missed / jnp.where(whole > 0, whole, 1))
+from .instability import constant
+from .schedule import Schedule
+from .state import State, shown_coordinates
+from .truncation import needed_rank
 
 
-def lost_digits(ensemble: Ensemble, factors: Factors, span: Float[Array, ""]) -> Bool[Array, ""]:
-    """Whether the polynomial evaluator's round-off matters over this span of time.
-
-    It expands H about zero, where terms such as those of (q − 1000)⁴ are huge and cancel. So a
-    few samples are lifted as well.
-    """
-    evaluator = ensemble.evaluator
-    if not isinstance(evaluator, Polynomial):
-        return jnp.array(False)
-    x = coordinates(factors.amplitudes, ensemble.casimirs)[:, :_COMPARED]
-    few = jax.tree.map(lambda leaf: leaf[:_COMPARED], evaluator.params)
-    basis = ensemble.frame.directions(factors.modes)
-    expanded, lifted = (
-        way.restrict(basis)[0](x)[: 2 * len(factors.modes)]
-        for way in (dataclasses.replace(evaluator, params=few), Lifted(evaluator.system, few))
+def judge_step(
+    arrays: PyTree,
+    convergence: Convergence,
+    t: Time,
+    over_devices: Callable[[Array], Array] = lambda x: x,
+) -> Verdict:
+    """Whether a step's iterations converged, and its result is finite."""
+    bad = jnp.array([~jnp.isfinite(x).all() for x in jax.tree.leaves(arrays)]).sum()
+    return flag(~convergence.converged, Status.NOT_CONVERGED, t).then(
+        flag(over_devices(bad) > 0, Status.BLOW_UP, t)
     )
-    error, speed, size = map(jnp.linalg.norm, (expanded - lifted, lifted, x))
-    half_the_digits = jnp.finfo(x.dtype).eps ** 0.5
-    lost = error * span > half_the_digits * (speed * span + size)
-    return devices.anywhere(lost, ensemble.measure.axis)
 
 
-def ran_away(
-    system: System,
-    params: PyTree,
-    sizes: Float[Array, "times samples"],
-    fields_of: Callable[[Int[Array, " 2"], Int[Array, ""]], Fields],
-    axis: str | None = None,
-) -> Bool[Array, " times"]:
-    """At each saved time, whether the run has gone unstable without overflowing yet.
+def judge_rank(ensemble: Ensemble, factors: Factors, tol: Array | None, t: Time) -> Verdict:
+    """Whether `tol` needs every direction that there is."""
+    if tol is None:
+        return all_clear()
+    return flag(needed_rank(ensemble, factors, tol) == len(factors.modes), Status.RANK_CEILING, t)
 
-    Growth alone may be true, as at a saddle. So the largest sample must also have changed its
-    energy by far more than its start can explain, and by a fair part of its present terms.
-    `sizes` are squared norms, and `fields_of(times, sample)` gives one sample at two times.
+
+def judge_evaluator(ensemble: Ensemble, factors: Factors, t: Time, span: Time) -> Verdict:
+    """The evaluator's check of itself, on whichever device fares worst."""
+    ensemble, factors, t, span = constant((ensemble, factors, t, span))
+    each = ensemble.measure.gather(
+        ensemble.evaluator.check(*ensemble.real_factors(factors), t, span)
+    )
+    return jax.tree.map(lambda x: x[jnp.argmax(each.code != Status.OK)], each)
+
+
+def judge_units(system: System, sample: PyTree, t: Time, span: Time) -> Verdict:
+    """Whether q or p drowns in the other's round-off, as the solver adds them up to q + ip.
+
+    That round-off turns the start by about eps. It must be small beside the size that each field
+    has or gains over the `span`, unless the field starts at zero and does not move the other.
     """
-    system, params, sizes = constant((system, params, sizes))
-    grown = sizes.max(axis=1) > 9 * devices.gather(sizes[0].max(), axis).max()
+    frame, eps = system.frame, float(jnp.finfo(system.layout.dtype).eps)
+    if frame.field_count == 1 or frame.frequencies is not None:
+        return all_clear()
+    system, sample, t, span = constant((system, sample, t, span))
+    start = tuple(field[None] for field in system.initial(sample))
+    blur = frame.decode(1j * eps * frame.encode(start))
+    points = tuple(jnp.concatenate([u, u + du]) for u, du in zip(start, blur, strict=True))
+    velocity = jnp.stack(
+        frame.apply_structure(jax.vmap(lambda u: system.gradient(u, sample, t))(points))
+    )
+    ends = np.cumsum([math.prod(shape) for shape in system.layout.shapes])[:-1]
 
-    def gained_energy(index: Array) -> Array:
-        sample = jnp.argmax(sizes[index])
-        fields = constant(fields_of(jnp.stack([0, index]), sample))
-        theta = jax.tree.map(lambda x: x[sample], params)
-        energy, gradient = jax.vmap(jax.value_and_grad(system.energy), (0, None))(fields, theta)
-        # work[i, j] = Σ |∇H(uᵢ)| |uⱼ|, where u₀ is the start and u₁ the present.
-        work = project_rows(*jax.tree.map(jnp.abs, (gradient, fields)))
-        drift = jnp.abs(energy[1] - energy[0])
-        round_off = 1e3 * jnp.finfo(drift.dtype).eps * jnp.abs(energy[0])
-        return ~(drift <= jnp.maximum(3 * work[0].sum(), work[1, 1] / 100) + round_off)
+    def sizes(x: Any) -> Float[Array, "fields leaves"]:
+        leaves = jnp.split(jnp.abs(jnp.asarray(x)).reshape(2, -1), ends, axis=1)
+        return jnp.stack([leaf.max(axis=1, initial=0) for leaf in leaves], axis=1)
 
-    return devices.anywhere(grown & jax.lax.map(gained_energy, jnp.arange(len(sizes))), axis)
-
-
-def factors_ran_away(
-    system: System, params: PyTree, casimirs: Array, saved: Factors, axis: str | None = None
-) -> Bool[Array, " times"]:
-    """`ran_away` for the factors at the saved times. Only one sample is ever lifted."""
-    casimirs, saved = constant((casimirs, saved))
-
-    def fields_of(times: Array, sample: Array) -> Fields:
-        c = dot(saved.amplitudes[times, None, :, sample], saved.modes[times])[:, 0]
-        moving = system.frame.decode(c)
-        still = lift_rows(casimirs[:, sample], system.frame.kernel(moving))
-        return tuple(map(jnp.add, moving, still))
-
-    return ran_away(system, params, (jnp.abs(saved.amplitudes) ** 2).sum(axis=1), fields_of, axis)
+    allowed = eps**0.5 * jnp.maximum(sizes(start), span * sizes(velocity[:, 0]))
+    moves = (span * sizes(velocity[:, 1] - velocity[:, 0]) > allowed) & (allowed > 0)
+    lost = (sizes(blur) > allowed) & ((sizes(start) > 0) | moves[::-1])
+    return flag(lost.any(), Status.ROUND_OFF).because(Cause.LOST_FIELD)
 
 
-def constant(tree: PyTree) -> PyTree:
-    """Hide a check's inputs from differentiation."""
-    return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if eqx.is_array(x) else x, tree)
+def judge_clock(system: System, schedule: Schedule) -> Verdict:
+    """Whether a driven H sees its times to a small part of a step, or else of the run."""
+    if not system.time_dependent:
+        return all_clear()
+    blur = jnp.finfo(schedule.ts.dtype).eps * jnp.abs(schedule.ts).max()
+    coarse = (blur > schedule.longest / 1e3) & (blur > jnp.abs(schedule.duration) / 1e5)
+    return flag(coarse & (schedule.longest > 0), Status.ROUND_OFF).because(Cause.COARSE_TIME)
+
+
+def explain(
+    verdict: Verdict, system: System, params: PyTree, t: Time, state: State | None = None
+) -> Verdict:
+    """After a failed run, name a sample whose force was not finite at the start, if there is one.
+
+    The run began at `state`, or else at `initial`. Outside `jit`, only a failure compiles this.
+    """
+
+    def search() -> Verdict:
+        return _judge_force(*constant((system, params, t, state))).then(verdict)
+
+    if traced(verdict):
+        broke = (verdict.code == Status.BLOW_UP) | (verdict.code == Status.NOT_CONVERGED)
+        return jax.lax.cond(broke, search, lambda: verdict)
+    return search() if int(verdict.code) in (Status.BLOW_UP, Status.NOT_CONVERGED) else verdict
+
+
+@eqx.filter_jit
+def _judge_force(system: System, params: PyTree, t: Time, state: State | None) -> Verdict:
+    basis = None if state is None else system.frame.directions(state.modes)
+
+    def on_chunk(chunk: tuple, _: Array) -> tuple:
+        params, x = chunk
+        fields = jax.vmap(system.initial)(params) if basis is None else lift_rows(x, basis)
+        gradient = jax.vmap(system.gradient, (0, 0, None))(fields, params, t)
+        return ~jnp.isfinite(jnp.hstack(gradient)).all(axis=1), None
+
+    x = None if state is None else shown_coordinates(state).T
+    bad, _ = map_chunks(on_chunk, (params, x), chunk_size(system.sample_bytes))
+    first, leaves = jnp.argmax(bad), filter(eqx.is_inexact_array, jax.tree.leaves(params))
+    infinite = jnp.array([jnp.isinf(leaf[first]).any() for leaf in leaves]).any()
+    cause = jnp.where(infinite, Cause.INFINITE_PARAMETER, Cause.NO_DERIVATIVE)
+    return flag(bad.any(), Status.NOT_FINITE, first).because(cause)
+
+
+def conclude(
+    saved: PyTree, verdicts: Verdict, unstable: Bool[Array, " times"], schedule: Schedule
+) -> tuple[PyTree, Verdict]:
+    """Blank what was saved from the first failure on, and give the verdict on the whole run."""
+    verdicts = verdicts.then(flag(unstable, Status.BLOW_UP, schedule.ts))
+    lost = jnp.cumsum(verdicts.failed) > 0
+    index = jnp.where(lost[-1], jnp.argmax(lost), -1)
+    return jax.tree.map(lambda x: blank(x, lost), saved), jax.tree.map(lambda x: x[index], verdicts)
+
+
+def blank(
+    x: Inexact[Array, "times ..."], lost: Bool[Array, " times"]
+) -> Inexact[Array, "times ..."]:
+    """NaN at the times that are `lost`."""
+    nan = jnp.full((), jnp.nan * (1 + 1j) if jnp.iscomplexobj(x) else jnp.nan, x.dtype)
+    return jnp.where(lost.reshape(-1, *[1] * (x.ndim - 1)), nan, x)

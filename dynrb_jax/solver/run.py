@@ -1,27 +1,26 @@
-"""Take a state through a schedule, with any method, on any number of devices."""
+"""One run of the samples on one device: the steps of a method, watched by the monitors."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Inexact, PyTree
+from jaxtyping import Array, Complex, Float, Int, PyTree
 
-from ..core import devices
-from ..core.chunks import pad_samples
-from ..core.devices import EVERYWHERE, Devices, along
-from ..core.linalg import mix
-from ..core.status import Status, Verdict, flag
+from ..core.linalg import length
+from ..core.status import Verdict
+from ..evaluators.base import Rider, Time
 from ..evaluators.choice import EvaluatorName, choose_evaluator
 from ..geometry.derivatives import Convergence, no_iteration
 from ..methods.base import Method
 from ..methods.ensemble import Ensemble, Factors, Measure
 from ..system.system import System
-from .monitors import constant, factors_ran_away, lost_digits
-from .schedule import Schedule, march
-from .state import State, factor_layout, factors_of
-from .truncation import needed_rank, sorting_axes
+from .instability import add_gain, factors_ran_away, lift_one, no_gains
+from .loop import march
+from .monitors import conclude, judge_evaluator, judge_rank, judge_step
+from .schedule import Schedule
+from .truncation import sort_directions
 
 
 class Settings(eqx.Module):
@@ -30,161 +29,129 @@ class Settings(eqx.Module):
     method: Method
     evaluator: EvaluatorName = eqx.field(static=True)
     tol: Float[Array, ""] | None = None
+    # Whether to keep each step's record, for new samples to ride on.
+    record: bool = eqx.field(static=True, default=False)
+    progress: bool = eqx.field(static=True, default=False)
 
 
-class Run(NamedTuple):
-    """The states at the saved times, and what a surrogate needs to repeat the run."""
+class Report(eqx.Module):
+    """All that a run gives beside its factors. It is the same on every device."""
 
-    states: State
+    ranks: Int[Array, " times"]
     verdict: Verdict
     convergence: Convergence
-    schedule: Schedule
-    tape: PyTree
     # Under `tol`, the rotation that was applied to each saved state.
     axes: Complex[Array, "times rank rank"] | None
+    tape: PyTree
+    rider: Rider | None
+    evaluator: str = eqx.field(static=True)
 
 
 class _Progress(NamedTuple):
     factors: Factors
+    steps: Int[Array, ""]
+    evaluator_state: PyTree
     verdict: Verdict
     convergence: Convergence
+    # From `add_gain`; None if energy is conserved.
+    gains: Float[Array, " 2"] | None
 
 
 def build_ensemble(
-    system: System,
-    params: PyTree,
-    state: State,
-    settings: Settings,
-    casimirs: Array,
-    measure: Measure,
+    system: System, params: PyTree, rank: int, settings: Settings, casimirs: Array, measure: Measure
 ) -> Ensemble:
-    directions = 2 * len(state.modes) + len(casimirs)
+    moving = settings.method.moves_basis or system.time_dependent
     evaluator = choose_evaluator(
-        settings.evaluator, system, params, directions, settings.method.moves_basis
+        settings.evaluator, system, params, 2 * rank + len(casimirs), moving
     )
-    return Ensemble(system.frame, evaluator, measure, casimirs, system.problem.degree)
+    return Ensemble(system, evaluator, measure, casimirs)
 
 
-@eqx.filter_jit
-def evolve(
-    system: System,
+def run_steps(
+    ensemble: Ensemble,
     params: PyTree,
-    state: State,
+    factors: Factors,
     verdict: Verdict,
     schedule: Schedule,
     settings: Settings,
-    mesh: Devices = None,
-    record: bool = False,
-    progress: ArrayLike | None = None,
-) -> Run:
-    """Run from `state`, unless the `verdict` on it is a failure.
+    can_grow: bool,
+) -> tuple[Factors, Report]:
+    """The factors at each saved time, unless the `verdict` on the start is a failure.
 
-    Without a `mesh`, a state that is spread evenly over one stays there.
+    Unless the rank `can_grow`, nothing is lost at its ceiling, which then needs no warning.
     """
-    if mesh is None:
-        held = devices.mesh_of(state.amplitudes)
-        stored = len(state.stored_weights)
-        mesh = held if devices.padded_count(stored, held) == stored else None
-    if settings.method.cuts_first_step:
-        schedule = schedule.cut_first_step(state.fresh, system.layout.dtype)
-    # At rank min(N, P) nothing is lost, so that ceiling needs no warning.
-    can_grow = len(state.modes) < min(system.pairs, state.count)
+    system, measure, method = ensemble.system, ensemble.measure, settings.method
+    constants, tol = (
+        method.init(ensemble, factors, schedule.ts[0]),
+        settings.tol if can_grow else None,
+    )
 
-    def on_device(
-        axis: str | None,
-        shared: tuple,
-        params: PyTree,
-        factors: Factors,
-        casimirs: Array,
-        weights: Array,
-    ) -> tuple:
-        system, verdict, schedule, settings, progress = shared
-        method, tol = settings.method, settings.tol
-        measure = Measure(weights, axis)
-        ensemble = build_ensemble(system, params, state, settings, casimirs, measure)
-        constants = method.init(ensemble, factors)
-
-        def watch_ceiling(factors: Factors, verdict: Verdict, t: Array) -> Verdict:
-            if tol is None or not can_grow:
-                return verdict
-            full = needed_rank(ensemble, factors, tol) == len(factors.modes)
-            return verdict.then(flag(full, Status.RANK_CEILING, t))
-
-        def advance(now: _Progress, t: Array, dt: Array, _: None) -> tuple[_Progress, Any]:
-            factors, convergence, entry = method.step(
-                ensemble, constants, now.factors, dt.astype(system.layout.dtype)
-            )
-            verdict = now.verdict.then(judge_step(factors, convergence, t + dt, axis))
-            verdict = watch_ceiling(factors, verdict, t + dt)
-            now = _Progress(factors, verdict, now.convergence.then(convergence))
-            return now, entry if record else None
-
-        start = _Progress(
-            factors, watch_ceiling(factors, verdict, schedule.ts[0]), no_iteration(weights)
+    def advance(now: _Progress, t: Time, dt: Time, _: None) -> tuple[_Progress, PyTree]:
+        current = _with_state(ensemble, now.evaluator_state)
+        evaluator = current.evaluator.refresh(*current.real_factors(now.factors), t, now.steps)
+        current = _with_state(ensemble, evaluator.state)
+        factors, convergence, entry = method.step(
+            current, constants, now.factors, t, dt.astype(system.layout.dtype)
         )
-        (factors, verdicts, convergence), tape = march(
-            advance,
-            start,
-            schedule,
-            running=lambda now: ~now.verdict.failed,
-            progress=None if progress is None else devices.leads(axis) & progress,
-        )
-        unstable = factors_ran_away(system, params, casimirs, factors, axis)
-        last, span = jax.tree.map(lambda x: x[-1], factors), jnp.ptp(schedule.ts)
-        rounding = flag(lost_digits(*constant((ensemble, last, span))), Status.ROUND_OFF)
-        ranks, axes = jnp.full(len(schedule.ts), len(state.modes), jnp.int32), None
-        if tol is not None:
-            factors, ranks, axes = jax.lax.map(lambda f: _sort(ensemble, f, tol), factors)
-        factors, ending = conclude(factors, verdicts, unstable, schedule)
-        ending = rounding.then(ending)
-        return factors, (ranks, ending, jax.tree.map(lambda x: x[-1], convergence), tape, axes)
+        verdict = judge_step(factors, convergence, t + dt, measure.total)
+        verdict = now.verdict.then(verdict).then(judge_rank(current, factors, tol, t + dt))
+        gains = _watch_energy(current, params, now, factors, t, dt)
+        convergence = now.convergence.then(convergence)
+        now = _Progress(factors, now.steps + 1, evaluator.state, verdict, convergence, gains)
+        return now, entry if settings.record else None
 
-    inputs = (EVERYWHERE, along(0), factor_layout(1), along(1), along(0))
-    run = devices.on_each_device(on_device, mesh, inputs, (factor_layout(2), EVERYWHERE))
-    factors, (ranks, ending, convergence, tape, axes) = run(
-        (system, verdict, schedule, settings, progress),
-        pad_samples(params, len(state.stored_weights)),
-        factors_of(state),
-        state.casimirs,
-        state.stored_weights,
+    start = _Progress(
+        factors,
+        jnp.int32(0),
+        ensemble.evaluator.state,
+        verdict.then(judge_rank(ensemble, factors, tol, schedule.ts[0])),
+        no_iteration(measure.weights),
+        no_gains(system),
     )
-    states = dataclasses.replace(
-        state,
-        t=schedule.ts,
-        modes=factors.modes,
-        amplitudes=factors.amplitudes,
-        active=ranks,
-        fresh=state.fresh & (schedule.slots == 0),
+    shown = jnp.asarray(measure.device == 0) if settings.progress else None
+    saved, tape = march(
+        advance, start, schedule, running=lambda now: ~now.verdict.failed, progress=shown
     )
-    return Run(states, ending, convergence, schedule, tape, axes)
+    return _conclude(ensemble, params, saved, schedule, settings.tol, tape)
 
 
-def judge_step(arrays: PyTree, convergence: Convergence, t: Array, axis: str | None) -> Verdict:
-    finite = jnp.array([jnp.isfinite(x).all() for x in jax.tree.leaves(arrays)]).all()
-    return flag(~convergence.converged, Status.NOT_CONVERGED, t).then(
-        flag(devices.anywhere(~finite, axis), Status.BLOW_UP, t)
+def _with_state(ensemble: Ensemble, state: PyTree) -> Ensemble:
+    evaluator = dataclasses.replace(ensemble.evaluator, state=state)
+    return dataclasses.replace(ensemble, evaluator=evaluator)
+
+
+def _watch_energy(
+    ensemble: Ensemble, params: PyTree, before: _Progress, after: Factors, t: Time, dt: Time
+) -> Float[Array, " 2"] | None:
+    if before.gains is None:
+        return None
+    largest = jnp.argmax(length(after.amplitudes, axis=0))
+    both = jax.tree.map(lambda *x: jnp.stack(x), before.factors, after)
+    fields = lift_one(ensemble.system, ensemble.casimirs, both, largest)
+    sample = jax.tree.map(lambda x: x[largest], params)
+    return add_gain(ensemble.system, before.gains, fields, sample, t, dt)
+
+
+def _conclude(
+    ensemble: Ensemble,
+    params: PyTree,
+    saved: _Progress,
+    schedule: Schedule,
+    tol: Array | None,
+    tape: PyTree,
+) -> tuple[Factors, Report]:
+    factors, last = saved.factors, jax.tree.map(lambda x: x[-1], saved)
+    ensemble = _with_state(ensemble, last.evaluator_state)
+    system, evaluator = ensemble.system, ensemble.evaluator
+    unstable = factors_ran_away(
+        system, params, ensemble.casimirs, factors, saved.gains, ensemble.measure.gather
     )
-
-
-def conclude(
-    saved: PyTree, verdicts: Verdict, unstable: Bool[Array, " times"], schedule: Schedule
-) -> tuple[PyTree, Verdict]:
-    """Blank what was saved from the first failure on, and give the verdict on the whole run."""
-    verdicts = verdicts.then(flag(unstable, Status.BLOW_UP, schedule.ts))
-    lost = jnp.cumsum(verdicts.failed) > 0
-    index = jnp.where(lost[-1], jnp.argmax(lost), -1)
-    return jax.tree.map(lambda x: blank(x, lost), saved), jax.tree.map(lambda x: x[index], verdicts)
-
-
-def blank(
-    x: Inexact[Array, "times ..."], lost: Bool[Array, " times"]
-) -> Inexact[Array, "times ..."]:
-    """NaN at the times that are `lost`."""
-    nan = jnp.full((), jnp.nan * (1 + 1j) if jnp.iscomplexobj(x) else jnp.nan, x.dtype)
-    return jnp.where(lost.reshape(-1, *[1] * (x.ndim - 1)), nan, x)
-
-
-def _sort(ensemble: Ensemble, factors: Factors, tol: Array) -> tuple[Factors, Array, Array]:
-    rank = needed_rank(ensemble, factors, tol)
-    axes = sorting_axes(ensemble, factors, rank)
-    return Factors(mix(axes.conj(), factors.modes), mix(axes, factors.amplitudes)), rank, axes
+    rounding = judge_evaluator(ensemble, last.factors, schedule.ts[-1], jnp.abs(schedule.duration))
+    ranks, axes = jnp.full(len(schedule.ts), len(last.factors.modes), jnp.int32), None
+    if tol is not None:
+        factors, ranks, axes = jax.lax.map(lambda f: sort_directions(ensemble, f, tol), factors)
+    factors, ending = conclude(factors, saved.verdict, unstable, schedule)
+    verdict = rounding.then(ending)
+    return factors, Report(
+        ranks, verdict, last.convergence, axes, tape, evaluator.rider(), evaluator.name
+    )

@@ -1,54 +1,76 @@
-"""The steps of a run, and the one time loop that takes them."""
+"""The steps of a run."""
 
 import dataclasses
 import math
-from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
-from jaxtyping import Array, Bool, Float, Int, PyTree
-
-from ..core.progress import progress_bar
-
-Carry = TypeVar("Carry")
+from jaxtyping import Array, Bool, Float, Int
 
 # Up to this many steps, reverse mode keeps every state rather than compute it a third time.
 _SHORT_RUN = 64
+# Uneven steps are padded to a multiple of this, so that most lists of them share a program.
+_PADDING = 4096
 
 
 class Schedule(eqx.Module):
-    """Steps in blocks of at most `length`, each block within one gap between saved times.
+    """Steps in blocks, each block within one gap between saved times.
 
-    Blocks of about √steps make both the schedule and the memory of reverse mode grow as √steps.
+    A block's steps are equal, or else `starts` and `dts` list them along a second axis. Reverse
+    mode and a tape need a bound on a block's steps, which is `length`: at about √steps, their
+    memory grows as √steps. Without a bound, the number of steps is no part of the program.
     """
 
     ts: Float[Array, " times"]
     # Which of the distinct saved times each entry of `ts` is.
     slots: Int[Array, " times"]
-    starts: Float[Array, " blocks"]
-    dts: Float[Array, " blocks"]
+    starts: Float[Array, "blocks *length"]
+    dts: Float[Array, "blocks *length"]
     counts: Int[Array, " blocks"]
+    # The distinct saved time that each block leads to.
     targets: Int[Array, " blocks"]
     longest: Float[Array, ""]
-    length: int = eqx.field(static=True)
+    length: int | None = eqx.field(static=True)
 
     @classmethod
-    def of(cls, ts: np.ndarray, steps: np.ndarray) -> "Schedule":
+    def even(cls, ts: np.ndarray, steps: np.ndarray, bounded: bool) -> "Schedule":
         """Cut each gap of `ts` into its number of equal `steps`; a repeated time has none."""
+        length = _block_length(steps) if bounded else None
+        gap, done, counts = _cut_into_blocks(steps, length or int(steps.max(initial=1)))
+        dts = (np.diff(ts) / np.maximum(steps, 1))[gap]
+        blocks = (ts[gap] + done * dts, dts, counts, gap)
+        return cls._of(ts, steps, blocks, length, len(gap) if bounded else len(ts))
+
+    @classmethod
+    def through(cls, ts: np.ndarray, times: np.ndarray, bounded: bool) -> "Schedule":
+        """Step from each of the `times` to the next. Every one of `ts` is among them."""
+        direction = np.sign(times[-1] - times[0])
+        places = np.searchsorted(direction * times, direction * ts)
+        steps = np.diff(places)
+        length = _block_length(steps) if bounded else None
+        gap, done, counts = _cut_into_blocks(steps, length or 1)
+        index = places[gap] + done
+        if length is not None:
+            index = index[:, None] + np.minimum(np.arange(length), counts[:, None] - 1)
+        size = len(gap) if bounded else -(-len(gap) // _PADDING) * _PADDING
+        return cls._of(ts, steps, (times[index], np.diff(times)[index], counts, gap), length, size)
+
+    @classmethod
+    def _of(
+        cls, ts: np.ndarray, steps: np.ndarray, blocks: tuple, length: int | None, size: int
+    ) -> "Schedule":
+        """From each block's start, step, count and gap, with empty blocks up to `size`."""
         slots = np.concatenate([[0], np.cumsum(steps > 0)])
-        starts, gaps, steps = ts[:-1][steps > 0], np.diff(ts)[steps > 0], steps[steps > 0]
-        count = int(steps.sum())
-        length = 1 if count <= _SHORT_RUN else math.ceil(min(count**0.5, count / len(steps)))
-        blocks = -(-steps // length)
-        gap = np.repeat(np.arange(len(steps)), blocks)
-        done = length * (np.arange(len(gap)) - (np.cumsum(blocks) - blocks)[gap])
-        dts = (gaps / steps)[gap]
-        arrays = (ts, slots, starts[gap] + done * dts, dts, np.minimum(length, steps[gap] - done))
-        on_device = jax.device_put([*arrays, gap + 1, np.abs(dts).max(initial=0)])
+        *columns, gap = blocks
+        padded = (
+            np.concatenate([x, np.zeros((size - len(x), *x.shape[1:]), x.dtype)])
+            for x in (*columns, slots[gap + 1])
+        )
+        on_device = jax.device_put([ts, slots, *padded, np.abs(blocks[1]).max(initial=0)])
         return cls(*on_device, length=length)  # type: ignore[misc]
 
     @classmethod
@@ -56,62 +78,45 @@ class Schedule(eqx.Module):
         one = jnp.ones(1, int)
         return cls(jnp.stack([t, t + dt]), jnp.arange(2), t[None], dt[None], one, one, abs(dt), 1)
 
+    @property
+    def duration(self) -> Float[Array, ""]:
+        """The last time less the first, free of the round-off of times far from zero."""
+        if self.dts.ndim == 1:
+            return (self.dts * self.counts).sum()
+        return self.dts.sum(where=jnp.arange(self.dts.shape[1]) < self.counts[:, None])
+
     def cut_first_step(self, cut: Bool[Array, ""], dtype: DTypeLike) -> "Schedule":
         """Where `cut`, take the first step in three pieces; in float64, near 1e-8 and 1e-4."""
         if not len(self.dts):
             return self
         small = float(jnp.finfo(dtype).eps) ** (1 / 4)
-        edges = jnp.where(cut, jnp.array([0, small**2, small, 1], self.dts.dtype), 0) * self.dts[0]
-        return dataclasses.replace(
-            self,
-            starts=jnp.concatenate([self.starts[0] + edges, self.starts[1:]]),
-            dts=jnp.concatenate([jnp.diff(edges), self.dts]),
-            counts=jnp.concatenate([jnp.full(3, cut, int), self.counts.at[0].add(-1 * cut)]),
-            targets=jnp.concatenate([jnp.full(3, self.targets[0]), self.targets]),
-        )
+        edges = jnp.where(cut, jnp.array([0, small**2, small, 1]), jnp.array([0, 0, 0, 1]))
+        edges = jnp.multiply.outer(edges.astype(self.dts.dtype), self.dts[0])
+        pieces = {
+            "starts": self.starts[0] + edges[:3],
+            "dts": jnp.diff(edges, axis=0),
+            "counts": jnp.array([cut, cut, True]) * self.counts[0],
+            "targets": jnp.full(3, self.targets[0]),
+        }
+        joined: dict[str, Any] = {
+            k: jnp.concatenate([x, getattr(self, k)[1:]]) for k, x in pieces.items()
+        }
+        return dataclasses.replace(self, **joined)
 
 
-def march(
-    advance: Callable[[Carry, Array, Array, Any], tuple[Carry, Any]],
-    carry: Carry,
-    schedule: Schedule,
-    *,
-    running: Callable[[Carry], Array] = lambda _: jnp.array(True),
-    tape: PyTree = None,
-    progress: Bool[Array, ""] | None = None,
-) -> tuple[Carry, PyTree]:
-    """Apply `advance(carry, t, dt, entry) -> (carry, entry)` at each step, while `running`.
+def _block_length(steps: np.ndarray) -> int:
+    count = int(steps.sum())
+    return 1 if count <= _SHORT_RUN else math.ceil(min(count**0.5, count / np.count_nonzero(steps)))
 
-    Each step reads an entry of `tape`, and writes one to a new tape; either may be None. Returns
-    the carry at each of `schedule.ts`, and the new tape. Draws a bar where `progress` is True.
+
+def _cut_into_blocks(steps: np.ndarray, length: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For each block: its gap, the steps of that gap before it, and its own steps.
+
+    The very first step is a block of its own, so that it can be cut.
     """
-    saved = jax.tree.map(lambda x: jnp.broadcast_to(x, (len(schedule.ts), *x.shape)), carry)
-    if not len(schedule.dts):
-        return saved, None
-    advance = jax.jit(advance)
-    tick = progress_bar(progress, "step")
-
-    def take_block(carry: Carry, start: Array, dt: Array, count: Array, entries: Any) -> tuple:
-        @jax.checkpoint
-        def take_step(carry: Carry, inputs: tuple) -> tuple:
-            index, entry = inputs
-            arguments = (carry, start + index * dt, dt, entry)
-            blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(advance, *arguments)[1])
-            active = (index < count) & running(carry)
-            return jax.lax.cond(active, advance, lambda carry, *_: (carry, blank), *arguments)
-
-        return jax.lax.scan(take_step, carry, (jnp.arange(schedule.length), entries))
-
-    if schedule.length > 1:
-        take_block = jax.checkpoint(take_block)
-
-    def block(state: tuple, inputs: tuple) -> tuple:
-        (carry, saved), (target, done, *arguments) = state, inputs
-        carry, entries = take_block(carry, *arguments)
-        tick(done, schedule.counts.sum())
-        return (carry, jax.tree.map(lambda a, x: a.at[target].set(x), saved, carry)), entries
-
-    blocks = (schedule.starts, schedule.dts, schedule.counts, tape)
-    inputs = (schedule.targets, jnp.cumsum(schedule.counts), *blocks)
-    (_, saved), tape = jax.lax.scan(block, (carry, saved), inputs)
-    return jax.tree.map(lambda x: x[schedule.slots], saved), tape
+    first = (steps > 0) & (np.cumsum(steps > 0) == 1)
+    blocks = first - (first - steps) // length
+    gap = np.repeat(np.arange(len(steps)), blocks)
+    number = np.arange(len(gap)) - (np.cumsum(blocks) - blocks)[gap]
+    done, end = (np.maximum(first[gap] + (number + k - first[gap]) * length, 0) for k in (0, 1))
+    return gap, done, np.minimum(end, steps[gap]) - done

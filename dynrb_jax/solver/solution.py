@@ -69,6 +69,8 @@ class Solution(eqx.Module):
     sampling_error: Float[Array, ""] | None = None
     error: Float[Array, ""] | None = None
     plan: Any = None
+    # The last time less the first, free of their round-off. A version 1 file has none.
+    duration: Float[Array, ""] | None = None
 
     @property
     def ts(self) -> Float[Array, " times"]:

@@ -11,11 +11,12 @@ from jaxtyping import Array, Bool, Float, PyTree
 from ..core import devices
 from ..core.chunks import chunk_size, count_samples, finite_samples, map_chunks, pad_samples
 from ..core.devices import EVERYWHERE, Devices, along
-from ..core.linalg import full_precision, join, mix, noise, split, total
+from ..core.linalg import full_precision, join, mix, noise, split
 from ..core.rows import Fields, combine_rows, lift_rows, project_rows
 from ..core.status import Status, Verdict, flag
+from ..evaluators.base import turn
 from ..geometry.derivatives import orthonormalize, principal_axes
-from ..methods.ensemble import Amplitudes, Factors, Measure, turn
+from ..methods.ensemble import Amplitudes, Factors, Measure
 from ..system.frames import Modes
 from ..system.system import System
 from .schedule import Schedule
@@ -79,7 +80,7 @@ def _leading_factors(
 
     samples = (split(v.conj() * measure.weights).T, params)
     _, combined = map_chunks(on_chunk, samples, chunk_size(system.sample_bytes))
-    rows = system.frame.encode(tuple(join(total(field, measure.axis)) for field in combined))
+    rows = system.frame.encode(tuple(join(measure.total(field)) for field in combined))
     _, span = orthonormalize(rows, None, None)
     z = project(system, params, span).amplitudes
     axes = principal_axes(measure.factor(z).r, jnp.arange(len(z)) < rank)[:rank]
@@ -111,11 +112,11 @@ def begin(
         else:
             first = project(system, params, modes)
             factors = Factors(modes, first.amplitudes)
-        verdict = devices.flag_first_sample(~first.finite, Status.NOT_FINITE, axis)
+        verdict = measure.first(~first.finite, Status.NOT_FINITE)
         if tol is not None and rank < min(system.pairs, count):
             # Many small singular values can add up past `tol`, unseen among the kept ones.
             missed = project(system, params, factors.modes).missed.sum(axis=1)
-            mean_square = total((missed * measure.weights).sum(), axis) / system.entries
+            mean_square = measure.total((missed * measure.weights).sum()) / system.entries
             verdict = verdict.then(flag(mean_square > tol**2, Status.RANK_CEILING, t))
         return factors, first.casimirs, weights, verdict
 

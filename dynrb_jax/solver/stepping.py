@@ -9,12 +9,14 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
 from ..core.chunks import count_samples, pad_samples
+from ..core.linalg import join, noise, unit_of
 from ..core.rows import lift_rows
 from ..core.status import Status, announce_if_known, flag
 from ..core.values import Numbers, check_time
+from ..evaluators.base import Time
 from ..evaluators.choice import EvaluatorName
 from ..methods.base import Method
-from ..methods.ensemble import Measure
+from ..methods.ensemble import Ensemble, Factors, Measure, normal_part
 from ..system.checks import check_problem, check_system
 from ..system.problem import Problem
 from ..system.samples import check_weights
@@ -27,11 +29,13 @@ from .checks import (
     check_rank,
     check_state,
 )
-from .monitors import missed_fraction
-from .run import Settings, build_ensemble, evolve
+from .run import Settings, build_ensemble
 from .schedule import Schedule
+from .spread import Job, evolve
 from .start import begin, judge_state
 from .state import State, at_index, factors_of, made_in, shown_coordinates
+
+_PROBES = 16
 
 
 class Info(eqx.Module):
@@ -108,6 +112,7 @@ def step(
     """
     system, params = check_system(problem, params)
     settings = Settings(check_method(method), check_evaluator(evaluator))
+    settings.method.check(system)
     check_state(state, system, params, settings.method.moves_basis)
     return _step(system, params, state, check_time(dt, "dt", nonzero=True), settings)
 
@@ -117,16 +122,18 @@ def _step(
     system: System, params: PyTree, state: State, dt: Array, settings: Settings
 ) -> tuple[State, Info]:
     schedule = Schedule.single(state.t, dt)
-    run = evolve(system, params, state, judge_state(system, state), schedule, settings)
+    run = evolve(Job(system, params, state, judge_state(system, state), schedule, settings))
     state = at_index(run.states, 1)
     measure, params = (
-        Measure(state.stored_weights, None),
+        Measure(state.stored_weights),
         pad_samples(params, len(state.stored_weights)),
     )
-    ensemble = build_ensemble(system, params, state, settings, state.casimirs, measure)
-    missed = jax.lax.stop_gradient(missed_fraction(ensemble, factors_of(state), state.count))
-    iterations, residual, _ = run.convergence
-    return state, Info(run.verdict.code, iterations, residual, missed)
+    ensemble = build_ensemble(system, params, len(state.modes), settings, state.casimirs, measure)
+    missed = jax.lax.stop_gradient(
+        missed_fraction(ensemble, factors_of(state), state.count, state.t)
+    )
+    iterations, residual, _ = run.report.convergence
+    return state, Info(run.report.verdict.code, iterations, residual, missed)
 
 
 def lift(problem: Problem, state: State) -> Any:
@@ -141,3 +148,27 @@ def lift(problem: Problem, state: State) -> Any:
     basis = problem.frame.frozen(state.layout.dtype).directions(state.modes)
     x = jnp.where(wrong, jnp.nan, shown_coordinates(state))
     return state.layout.unflatten(lift_rows(x.T, basis))
+
+
+def missed_fraction(ensemble: Ensemble, factors: Factors, count: int, t: Time) -> Float[Array, ""]:
+    """‖X − ΠX‖ / ‖X‖, for the projection Π on the tangent space.
+
+    The missed part is measured along random combinations of samples at right angles to V, which
+    costs one more evaluation. It is exact where those are all that there are.
+    """
+    (w, z), measure = factors, ensemble.measure
+    rank, weighted = len(w), measure.weights > 0
+    if count <= rank:
+        # With a fixed basis there may be fewer samples than modes; V then spans them all.
+        return jnp.zeros((), measure.weights.dtype)
+    probes = min(_PROBES, count - rank)
+    random = join(noise((2 * probes, z.shape[1]), measure.weights.dtype, measure.device + 1))
+    random /= jnp.sqrt(jnp.where(weighted, measure.weights, jnp.inf))
+    g, xv, _ = ensemble.products(w, z, measure.factor(jnp.concatenate([z, random])).v, t)
+    unit = unit_of(jnp.append(g, xv))
+    g, xv = g / unit, xv / unit
+    outside = (jnp.abs(normal_part(xv, w)) ** 2).sum(axis=1)
+    free = measure.total(weighted.sum()) - rank
+    missed = outside[rank:].sum() * jnp.maximum(free / probes, 1).astype(outside.dtype)
+    whole = jnp.trace(measure.gram(g, g)).real + outside[:rank].sum() + missed
+    return jnp.sqrt(missed / jnp.where(whole > 0, whole, 1))

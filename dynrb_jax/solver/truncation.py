@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from ..core.linalg import dot, mix, split, total
+from ..core.linalg import dot, mix, split
 from ..core.rows import project_rows
 from ..geometry.derivatives import principal_axes
 from ..methods.ensemble import Ensemble, Factors, Square
@@ -23,14 +23,15 @@ def needed_rank(ensemble: Ensemble, factors: Factors, tol: Float[Array, ""]) -> 
     (w, z), measure = jax.lax.stop_gradient((factors, ensemble.measure))
     rank = len(w)
     axes = principal_axes(measure.factor(z).r, jnp.ones(rank, bool))
-    x = split(mix(axes, z))
+    # In units of `tol`, lest the squares overflow or vanish.
+    x = split(mix(axes, z)) / tol.astype(measure.weights.dtype)
     basis = tuple(field[: 2 * rank] for field in ensemble.frame.directions(mix(axes.conj(), w)))
     # The directions are not orthogonal in the user's units, so every pair of them counts.
-    pairs = project_rows(basis, basis) * total(dot(x * measure.weights, x.T), measure.axis)
+    pairs = project_rows(basis, basis) * measure.total(dot(x * measure.weights, x.T))
     pairs = pairs.reshape(2, rank, 2, rank).sum(axis=(0, 2))
     tails = jnp.triu(jnp.ones((rank, rank), x.dtype))
     mean_squares = (dot(tails, pairs) * tails).sum(axis=1) / sum(f.shape[1] for f in basis)
-    too_large = mean_squares > (_SHARE * tol) ** 2
+    too_large = ~(mean_squares <= _SHARE**2)
     return jnp.where(too_large, jnp.arange(rank, dtype=jnp.int32) + 1, 1).max()
 
 
@@ -38,3 +39,12 @@ def sorting_axes(ensemble: Ensemble, factors: Factors, rank: Int[Array, ""]) -> 
     """The rotation that puts the principal directions first."""
     r = ensemble.measure.factor(factors.amplitudes).r
     return principal_axes(r, jnp.arange(len(r)) < rank)
+
+
+def sort_directions(
+    ensemble: Ensemble, factors: Factors, tol: Array
+) -> tuple[Factors, Array, Array]:
+    """The factors with their principal directions first, the rank, and the rotation."""
+    rank = needed_rank(ensemble, factors, tol)
+    axes = sorting_axes(ensemble, factors, rank)
+    return Factors(mix(axes.conj(), factors.modes), mix(axes, factors.amplitudes)), rank, axes

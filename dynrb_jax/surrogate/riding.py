@@ -10,15 +10,18 @@ import jax.numpy as jnp
 from jaxtyping import Array, Complex, Int, PyTree
 
 from ..core.chunks import count_samples, map_chunks
-from ..core.linalg import dot, join, mix, split
+from ..core.linalg import join, length, mix, split
 from ..core.progress import progress_bar
 from ..core.status import Verdict, all_clear
-from ..evaluators.monomials import Monomials
+from ..evaluators.base import Rider, Riders, Rule
 from ..methods.base import Method
 from ..methods.ensemble import Factors
-from ..solver.monitors import factors_ran_away
-from ..solver.run import Settings, conclude, evolve, judge_step
-from ..solver.schedule import Schedule, march
+from ..solver.instability import conserves_energy, factors_ran_away, outgrew
+from ..solver.loop import march
+from ..solver.monitors import conclude, judge_step
+from ..solver.run import Settings
+from ..solver.schedule import Schedule
+from ..solver.spread import Job, evolve
 from ..solver.start import Projection
 from ..solver.state import State
 from ..system.system import System
@@ -39,15 +42,17 @@ class Carrier(eqx.Module):
 
 
 class Replay(Carrier):
-    """For polynomial H: repeat each step from its small matrices, at a cost that is free of N."""
+    """Repeat each step from its small matrices, at a cost that is free of N."""
 
     method: Method
-    monomials: Monomials = eqx.field(static=True)
+    rider: Rider
     schedule: Schedule
     tape: PyTree
     modes: Complex[Array, "times rank pairs"]
     ranks: Int[Array, " times"]
     axes: Complex[Array, "times rank rank"] | None
+    # The amplitudes of the steering samples.
+    steering: Complex[Array, "times rank samples"]
 
     def carry(
         self, system: System, params: PyTree, start: Projection, progress: Array | None
@@ -58,12 +63,12 @@ class Replay(Carrier):
         def on_chunk(chunk: tuple, genuine: Array) -> tuple:
             z, constants, index = chunk
 
-            def velocity(tensor: Array, z: Array) -> Array:
-                return dot(tensor, self.monomials(jnp.concatenate([z, constants])))
+            def velocity(rule: Rule, z: Riders) -> Riders:
+                return self.rider.velocity(system, rule, z, constants)
 
             def advance(carry: tuple, t: Array, dt: Array, record: PyTree) -> tuple:
                 z, convergence = self.method.ride(velocity, record, carry[0], dt.astype(dtype))
-                return (z, carry[1].then(judge_step(z, convergence, t + dt, None))), None
+                return (z, carry[1].then(judge_step(z, convergence, t + dt))), None
 
             (saved, verdicts), _ = march(advance, (z, all_clear()), self.schedule, tape=self.tape)
             tick(index.max() + 1, count)
@@ -72,16 +77,19 @@ class Replay(Carrier):
             )
             return (saved, each), None
 
-        constants = jnp.concatenate([start.casimirs, self.monomials.parameters(params)])
-        samples = (split(start.amplitudes), constants.astype(dtype), jnp.arange(count))
-        size = self.monomials.chunk_size(dtype)
+        constants = self.rider.constants(system, params, start.casimirs)
+        samples = (split(start.amplitudes), constants, jnp.arange(count))
+        size = self.rider.chunk_size(dtype)
         (saved, verdicts), _ = map_chunks(on_chunk, samples, size, axis=-1, recompute=False)
         z = join(saved)
         if self.axes is not None:
             z = jax.vmap(mix)(self.axes, z)
         worst = jnp.argmax(verdicts.failed.sum(axis=0))
         verdicts = jax.tree.map(lambda x: x[:, worst], verdicts)
-        unstable = factors_ran_away(system, params, start.casimirs, Factors(self.modes, z))
+        if conserves_energy(system):
+            unstable = factors_ran_away(system, params, start.casimirs, Factors(self.modes, z))
+        else:
+            unstable = outgrew(z, length(self.steering, axis=1).max(axis=1))
         z, verdict = conclude(z, verdicts, unstable, self.schedule)
         return Ride(Factors(self.modes, z), self.ranks, verdict)
 
@@ -109,8 +117,7 @@ class Rerun(Carrier):
             count=old + count,
         )
         params = jax.tree.map(lambda a, b: jnp.concatenate([a, b]), self.params, params)
-        run = evolve(
-            system, params, state, all_clear(), self.schedule, self.settings, progress=progress
-        )
+        settings = dataclasses.replace(self.settings, progress=progress is not None)
+        run = evolve(Job(system, params, state, all_clear(), self.schedule, settings))
         factors = Factors(run.states.modes, run.states.amplitudes[..., old:])
-        return Ride(factors, run.states.active, run.verdict)
+        return Ride(factors, run.states.active, run.report.verdict)

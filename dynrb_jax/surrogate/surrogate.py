@@ -20,9 +20,10 @@ from ..evaluators.choice import EvaluatorName, find_monomials
 from ..evaluators.monomials import Monomials
 from ..methods.base import Method
 from ..solver.files import record_entries
-from ..solver.job import Job, finish, prepare
-from ..solver.run import blank, evolve
+from ..solver.job import Options, finish, prepare
+from ..solver.monitors import blank
 from ..solver.solution import Solution, record_of
+from ..solver.spread import Job, evolve
 from ..solver.start import judge_setting, project, store_weights
 from ..solver.state import State, describe_size, factor_layout
 from ..system.problem import Problem
@@ -132,19 +133,31 @@ def fit(
 
     The arguments are those of `solve`.
     """
+    options = Options(rank, dt, method, evaluator, weights, tol, None, progress, throw)
     with devices.working_on(mesh, (params, problem)) as where:
-        job = prepare(problem, params, ts, rank, dt, method, evaluator, weights, tol, None, where)
-        monomials = _monomials_to_record(job)
-        name: EvaluatorName = "polynomial" if monomials else "lifted"
-        job = job._replace(settings=dataclasses.replace(job.settings, evaluator=name))
-        run = evolve(*job, record=bool(monomials), progress=bool(progress) or None)
+        job = prepare(problem, params, ts, options, where, record=True)
+        record = _monomials_to_record(job) is not None
+        name: EvaluatorName = "polynomial" if record else "lifted"
+        job = job._replace(
+            settings=dataclasses.replace(job.settings, evaluator=name, record=record)
+        )
+        run = evolve(job)
         solution = finish(job, run, throw)
         coverage = find_coverage(job.system, job.params, job.state)
+    report, states = run.report, solution.states
     carrier: Carrier = Rerun(job.settings, job.schedule, job.params, job.state)
-    if monomials:
-        method, modes, ranks = job.settings.method, solution.states.modes, solution.ranks
-        carrier = Replay(method, monomials, run.schedule, run.tape, modes, ranks, run.axes)
-    verdict = run.verdict._replace(code=solution.status)
+    if report.rider is not None:
+        carrier = Replay(
+            job.settings.method,
+            report.rider,
+            run.schedule,
+            report.tape,
+            states.modes,
+            states.active,
+            report.axes,
+            states.amplitudes,
+        )
+    verdict = report.verdict._replace(code=solution.status)
     return devices.hand_back(Surrogate(solution, job.state, verdict, carrier, coverage))
 
 
@@ -154,7 +167,7 @@ def _monomials_to_record(job: Job) -> Monomials | None:
     monomials = find_monomials(name, job.system, job.params, 2 * rank + len(job.state.casimirs))
     if monomials is None or name == "polynomial":
         return monomials
-    stages = 4 * len(job.schedule.dts) * job.schedule.length
+    stages = 4 * len(job.schedule.dts) * (job.schedule.length or 1)
     tape_bytes = stages * 2 * rank * monomials.count * job.system.layout.dtype.itemsize
     return monomials if tape_bytes <= MOST_TAPE_BYTES else None
 

@@ -10,6 +10,7 @@ from jaxtyping import PyTree
 from ..core.archive import Archive, Entries, complex_name, to_host
 from ..core.trees import read_tree, tree_entries
 from ..evaluators.monomials import Monomials
+from ..evaluators.polynomial import PolynomialRider
 from ..geometry.schemes import MuntheKaas, Tangent
 from ..methods.base import Method
 from ..methods.conserving import EnergyConserving
@@ -33,10 +34,11 @@ _DEGREES = range(1000)
 
 def replay_entries(replay: Replay) -> Entries:
     schedule = jax.tree.map(to_host, replay.schedule)
+    assert isinstance(replay.rider, PolynomialRider)
     return {
         **_method_entries(replay.method),
-        "monomials/sizes": np.array(replay.monomials.sizes, np.int64),
-        "monomials/degrees": np.array(replay.monomials.blocks, np.int64),
+        "monomials/sizes": np.array(replay.rider.monomials.sizes, np.int64),
+        "monomials/degrees": np.array(replay.rider.monomials.blocks, np.int64),
         "schedule/slots": schedule.slots,
         "schedule/starts": schedule.starts.astype(np.float64),
         "schedule/dts": schedule.dts.astype(np.float64),
@@ -53,7 +55,7 @@ def read_replay(archive: Archive, record: Record, params: PyTree) -> Replay:
     (times, rank, _), dtype = states.modes.shape, states.layout.dtype
     schedule = _read_schedule(archive, record)
     monomials = _read_monomials(archive, 2 * rank + len(states.casimirs), params)
-    leaves, steps = jax.tree.leaves(tape), (len(schedule.dts), schedule.length)
+    leaves, steps = jax.tree.leaves(tape), (len(schedule.dts), schedule.length or 0)
     archive.require(
         all(np.finfo(x.dtype).dtype == dtype for x in leaves if eqx.is_inexact_array(x)),
         f"the arrays under `tape/` are not all in {dtype}",
@@ -66,7 +68,16 @@ def read_replay(archive: Archive, record: Record, params: PyTree) -> Replay:
     )
     axes = jax.device_put(archive.optional("rotations", complex_name(dtype), (times, rank, rank)))
     method = _read_method(archive)
-    return Replay(method, monomials, schedule, tape, states.modes, states.active, axes)
+    return Replay(
+        method,
+        PolynomialRider(monomials),
+        schedule,
+        tape,
+        states.modes,
+        states.active,
+        axes,
+        states.amplitudes,
+    )
 
 
 def _method_entries(method: Method) -> Entries:

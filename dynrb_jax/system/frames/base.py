@@ -80,17 +80,6 @@ class Frame(eqx.Module):
         moving = tuple(split(field.conj()) for field in self.synthesize(modes))
         return tuple(map(jnp.concatenate, zip(moving, self.kernel(moving), strict=True)))
 
-    def phases(self, dt: Float[Array, ""], fractions: set[float]) -> dict[float, Array]:
-        """exp(−iωτ) at each of these fractions τ of a step; none if there are no frequencies."""
-        if (omega := self.frequencies) is None:
-            return {}
-        times = dt * jnp.asarray(sorted(fractions), dt.dtype)
-        # As a loop, so that XLA cannot fuse the exponentials into each row that they multiply.
-        phases = jax.lax.map(
-            lambda t: jax.lax.complex(jnp.cos(t * omega), -jnp.sin(t * omega)), times
-        )
-        return dict(zip(sorted(fractions), phases, strict=True))
-
     def stamp(self, size: int, dtype: DTypeLike) -> Float[Array, " marks"]:
         """A few positive numbers that tell this frame from another."""
         fields = self.synthesize(join(noise((2, self.pairs(size)), dtype)))
