@@ -121,7 +121,7 @@ def test_full_rank_is_the_full_model_in_any_units(by):
     assert_allclose(results[1:], [results[0]] * 2, atol=1e-11)
 
 
-@each_way
+@pytest.mark.parametrize("by", ["fourier", "modes"])
 def test_a_hessian_with_no_positive_part_is_refused(by):
     problem = at_rest(functools.partial(membrane, stiffness=0), 3)
     for mass in (0, -1):
@@ -141,7 +141,7 @@ def test_a_sample_with_nan_is_named(name):
 
 def test_a_traced_refusal_reaches_the_run():
     problem = at_rest(functools.partial(membrane, stiffness=0), 3)
-    broken = jax.jit(lambda mass: drb.balance(problem, mass, "scale"))(jnp.array([-1.0]))
+    broken = jax.jit(lambda mass: drb.balance(problem, mass))(jnp.array([-1.0]))
     with pytest.raises(ValueError, match="`balance` cannot apply"):
         drb.init(broken, [-1], rank=1)
 

@@ -59,7 +59,7 @@ _MESSAGES = {
     ),
     Status.NOT_BALANCED: (
         "`balance` cannot apply: at the ensemble's mean state the Hessian of H is not finite, or "
-        "has no positive part in q or in p. Solve the problem without `balance`."
+        'has no positive part in q or in p. Use by="scale", or solve without `balance`.'
     ),
     Status.FAILED_STATE: (
         "The state is not finite: it comes from bad initial data, or from after a failure. Go on "

@@ -1,7 +1,7 @@
 """Linear maps between the solver's complex canonical coordinates and the user's arrays."""
 
 from .base import Frame, Modes
-from .canonical import Fourier, NormalModes, Scaled
+from .canonical import Fourier, LeafwiseFourier, NormalModes, Scaled, fourier_frame
 from .poisson import DensePoisson, FourierPoisson, poisson_frame
 
 __all__ = [
@@ -9,8 +9,10 @@ __all__ = [
     "Fourier",
     "FourierPoisson",
     "Frame",
+    "LeafwiseFourier",
     "Modes",
     "NormalModes",
     "Scaled",
+    "fourier_frame",
     "poisson_frame",
 ]

@@ -1,11 +1,15 @@
 """Coordinates for canonical systems, whose state is (q, p)."""
 
+import itertools
 import math
-from collections.abc import Callable
+import operator
+from collections.abc import Callable, Sequence
 from typing import ClassVar
 
 import jax
-from jaxtyping import Array, Float
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PyTree
 
 from ...core.linalg import dot, join, split
 from ...core.rows import Fields
@@ -32,21 +36,28 @@ class Canonical(Frame):
 
 
 class Scaled(Canonical):
-    """q = s q̃ and p = p̃ / s. With s = 1 these are the raw coordinates."""
+    """q = s q̃ and p = p̃ / s. With s = 1 these are the raw coordinates.
 
-    stretch: Float[Array, ""]
+    s is one number or, for a state of several leaves, one for each entry.
+    """
+
+    stretch: Float[Array, ""] | Float[Array, " pairs"]
 
     def synthesize(self, modes: Modes) -> Fields:
         return self.stretch * modes, -1j * (1 / self.stretch) * modes
 
     def fits(self, shape: tuple[int, ...]) -> bool:
-        return True
+        return self.stretch.shape in ((), shape)
 
 
 class Fourier(Canonical):
     """q = A q̃ and p = A⁻¹p̃ for a Fourier multiplier A; c is the transform of q̃ + ip̃."""
 
     stretch: Float[Array, "*grid"]
+
+    @property
+    def flat_stretch(self) -> Float[Array, " pairs"]:
+        return self.stretch.ravel()
 
     def synthesize(self, modes: Modes) -> Fields:
         stretch, grid = self.stretch.ravel(), self.stretch.shape
@@ -79,6 +90,50 @@ class Fourier(Canonical):
             return squeeze(grid_transform(both, grid), -1)
 
         return decode, force
+
+
+class LeafwiseFourier(Canonical):
+    """`Fourier` coordinates for each leaf of the state, on its own grid, laid end to end."""
+
+    stretches: tuple[Float[Array, "..."], ...]
+
+    @property
+    def flat_stretch(self) -> Float[Array, " pairs"]:
+        return jnp.concatenate([stretch.ravel() for stretch in self.stretches])
+
+    def synthesize(self, modes: Modes) -> Fields:
+        return self._by_leaf(Fourier.synthesize, modes)
+
+    def fits(self, shape: tuple[int, ...]) -> bool:
+        return shape == (sum(stretch.size for stretch in self.stretches),)
+
+    def real_maps(self) -> tuple[Callable[[Modes], Fields], Callable[[Fields], Modes]]:
+        return (
+            lambda modes: self._by_leaf(lambda leaf, x: leaf.real_maps()[0](x), modes),
+            lambda gradients: self._by_leaf(lambda leaf, x: leaf.real_maps()[1](x), gradients),
+        )
+
+    def _by_leaf(self, function: Callable[[Fourier, PyTree], PyTree], rows: PyTree) -> PyTree:
+        """Apply `function` to each leaf's frame and columns, and join the results."""
+        results, start = [], 0
+        for stretch in self.stretches:
+            columns = operator.itemgetter(np.s_[:, start : start + stretch.size])
+            results.append(function(Fourier(stretch), jax.tree.map(columns, rows)))
+            start += stretch.size
+        return jax.tree.map(lambda *pieces: jnp.hstack(pieces), *results)
+
+
+def fourier_frame(
+    shapes: Sequence[tuple[int, ...]],
+    stretch: Float[Array, " pairs"],
+    frequencies: Float[Array, " pairs"],
+) -> Fourier | LeafwiseFourier:
+    """The frame for leaves of these shapes. A scalar counts as a grid of one point."""
+    pieces = jnp.split(stretch, list(itertools.accumulate(map(math.prod, shapes[:-1]))))
+    stretches = tuple(x.reshape(shape or (1,)) for x, shape in zip(pieces, shapes, strict=True))
+    if len(stretches) == 1:
+        return Fourier(stretches[0], frequencies=frequencies)
+    return LeafwiseFourier(stretches, frequencies=frequencies)
 
 
 class NormalModes(Canonical):

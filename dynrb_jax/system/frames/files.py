@@ -1,18 +1,22 @@
 """The entries under `frame/`: the map from the solver's coordinates to the user's."""
 
+import dataclasses
+
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from ...core.archive import Archive, Entries, Shape, complex_name, to_host
 from ..layout import Layout
 from .base import Frame
-from .canonical import Fourier, NormalModes, Scaled
+from .canonical import Fourier, LeafwiseFourier, NormalModes, Scaled
 from .poisson import DensePoisson, FourierPoisson
 
 # For each frame, its name in the file and those of its arrays.
 _FRAMES: dict[type[Frame], tuple[str, tuple[str, ...]]] = {
     Scaled: ("scaled", ("stretch",)),
     Fourier: ("fourier", ("stretch", "frequencies")),
+    LeafwiseFourier: ("fourier_leaves", ("frequencies",)),
     NormalModes: ("normal_modes", ("positions", "momenta", "frequencies")),
     DensePoisson: ("poisson_matrix", ("kernel", "waves", "inverse", "frequencies")),
     FourierPoisson: ("poisson_fourier", ("kernel", "symbol", "wavenumbers", "frequencies")),
@@ -27,12 +31,24 @@ def frame_entries(frame: Frame, dtype: np.dtype) -> Entries:
         return array.astype(types.get(array.dtype.kind, "int64"), copy=False)
 
     kind, names = _FRAMES[type(frame)]
+    off_centre = frame.off_centre is not None and bool(to_host(frame.off_centre))
     frame = jax.tree.map(in_precision, frame)
     arrays = {f"frame/{name}": getattr(frame, _ATTRIBUTES.get(name, name)) for name in names}
-    return {"frame/kind": kind, **arrays}
+    if isinstance(frame, LeafwiseFourier):
+        arrays |= {f"frame/stretch/{leaf}": x for leaf, x in enumerate(frame.stretches)}
+    return {"frame/kind": kind, "frame/off_centre": off_centre or None, **arrays}
 
 
 def read_frame(archive: Archive, layout: Layout, pairs: int) -> Frame:
+    frame = _read_coordinates(archive, layout, pairs)
+    # Without the entry, as in every file of version 1, the scheme is Lawson's.
+    if not archive.optional("frame/off_centre", "bool", ()):
+        return frame
+    archive.require(frame.frequencies is not None, "`frame/off_centre` goes with no frequencies")
+    return dataclasses.replace(frame, off_centre=jax.device_put(np.True_))
+
+
+def _read_coordinates(archive: Archive, layout: Layout, pairs: int) -> Frame:
     kind = archive.choice("frame/kind", [kind for kind, _ in _FRAMES.values()])
     size, real, poisson = layout.size, layout.dtype.name, kind.startswith("poisson")
     archive.require(
@@ -40,15 +56,26 @@ def read_frame(archive: Archive, layout: Layout, pairs: int) -> Frame:
         f"`modes` of length {pairs} do not go with `shape` {layout.shape}",
     )
 
-    def read(name: str, shape: Shape, kind: str = real, within: range | None = None) -> jax.Array:
+    def read(
+        name: str, shape: Shape | None, kind: str = real, within: range | None = None
+    ) -> jax.Array:
         return jax.device_put(archive.read(f"frame/{name}", kind, shape, within))
 
+    def fitting(frame: Frame) -> Frame:
+        archive.require(frame.fits(layout.shape), f"`frame/stretch` is not for {layout.describe()}")
+        return frame
+
     if kind == "scaled":
-        return Scaled(stretch=read("stretch", ()))
+        return fitting(Scaled(stretch=read("stretch", None)))
     balanced = not poisson or "frame/frequencies" in archive
     frequencies = read("frequencies", (pairs,)) if balanced else None
     if frequencies is not None and kind == "fourier":
         return Fourier(stretch=read("stretch", layout.shape or (1,)), frequencies=frequencies)
+    if kind == "fourier_leaves":
+        stretches: list[jax.Array] = []
+        while f"frame/stretch/{len(stretches)}" in archive:
+            stretches.append(jnp.atleast_1d(read(f"stretch/{len(stretches)}", None)))
+        return fitting(LeafwiseFourier(tuple(stretches), frequencies=frequencies))
     if frequencies is not None and kind == "normal_modes":
         positions, momenta = (read(name, (size, size)) for name in ("positions", "momenta"))
         return NormalModes(positions=positions, momenta=momenta, frequencies=frequencies)

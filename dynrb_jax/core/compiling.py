@@ -1,0 +1,29 @@
+"""Programs that run for an instant, so that their time is all in compiling."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+
+# With these a CPU compiles five times sooner, and the code takes up to ten times as long.
+_HASTY: dict[str, Any] = {"xla_backend_optimization_level": 0}
+if jax.__version_info__ < (0, 11):  # Later versions have only the slower code generator.
+    _HASTY["xla_cpu_use_fusion_emitters"] = False
+_MOST_ENTRIES = 2**20
+
+
+def jit_for(entries: int, function: Callable) -> Callable:
+    """`equinox.filter_jit`, unoptimised if `function` works through few entries of arrays."""
+    # Only the outermost `jit` may have options.
+    staged = isinstance(jax.device_put(0), jax.core.Tracer)
+    return _jit(
+        function, entries <= _MOST_ENTRIES and not staged and jax.default_backend() == "cpu"
+    )
+
+
+@functools.cache
+def _jit(function: Callable, hasty: bool) -> Callable:
+    options: dict[str, Any] = {"compiler_options": _HASTY} if hasty else {}
+    return eqx.filter_jit(function, **options)
