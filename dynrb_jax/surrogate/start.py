@@ -55,7 +55,7 @@ class SampledStart(eqx.Module):
             missed = (sketch**2).sum(axis=1)
             return (x.T, missed.T, (missed + (dot(self.grams, x) * x).sum(axis=1)).T), None
 
-        size = rule_chunk_size(chart, sum(self.rule.matrix.shape), dtype)
+        size = rule_chunk_size(sum(self.rule.matrix.shape), dtype)
         (x, missed, whole), _ = map_chunks(on_chunk, params, size)
         finite = finite_samples(x, params)
         return Projection(join(x.T[: 2 * rank]), x.T[2 * rank :], finite, missed, whole)

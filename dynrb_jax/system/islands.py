@@ -4,7 +4,6 @@ An *island* is the pointwise work on arrays of one shape, at one depth of nestin
 It reads *taps*, and hands on *outputs*. All that lies between islands is taken to be linear.
 """
 
-import dataclasses
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
@@ -37,8 +36,7 @@ class Island(NamedTuple):
         return sum(x.parts for x in self.outputs)
 
 
-@dataclasses.dataclass(frozen=True)
-class Chart:
+class Chart(NamedTuple):
     """A function of the fields, the parameters and the time, cut into islands.
 
     Its results and all taps are linear in the fields, the `variables`, the `loose` values and

@@ -140,7 +140,11 @@ def _combine(matrix: Array, rows: list[Rows]) -> Rows:
     return dot(matrix, jnp.concatenate(rows[: np.searchsorted(ends, matrix.shape[1], "right")]))
 
 
-def rule_chunk_size(chart: Chart, rows: int, dtype: np.dtype) -> int:
-    """How many samples to take at once, if each has this many `rows` beside its own values."""
-    own = max((x.size for x in ancestors(chart.own) if x.varies), default=0)
-    return chunk_size((rows + own) * dtype.itemsize, fewest=64)
+def own_entries(chart: Chart) -> int:
+    """The size of the largest value that a sample computes in full."""
+    return max((x.size for x in ancestors(chart.own) if x.varies), default=0)
+
+
+def rule_chunk_size(entries: int, dtype: np.dtype) -> int:
+    """How many samples to take at once, if each has this many numbers in use."""
+    return chunk_size(entries * dtype.itemsize, fewest=64)

@@ -1,0 +1,97 @@
+"""The sampled evaluator as the time loop sees it, and as a new sample does."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import ClassVar, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+from ...core.rows import Fields
+from ...system.islands import chart_gradient
+from ...system.system import System
+from ..base import Coordinates, Evaluator, Products, Rider, Riders, Time
+from ..lifted import Lifted
+from .options import count_features
+from .rule import Rule, apply_rule, constants_of, fit_rule, own_entries, rule_chunk_size
+from .sites import choose_sites, first_sites
+from .survey import Probes, survey
+
+# The sites are chosen before each of the first steps, and then at this interval.
+_FIRST_STEPS = 5
+_INTERVAL = 8
+
+
+class SiteRider(Rider):
+    """Applies a `Rule`. The pointwise code is not in the rule, but is read from H again."""
+
+    # About how many numbers a sample has in use at once.
+    entries: int = eqx.field(static=True)
+
+    def constants(
+        self, system: System, params: PyTree, casimirs: Float[Array, "casimirs samples"]
+    ) -> PyTree:
+        constants = constants_of(chart_gradient(system, params), params, system.layout.dtype)
+        # With no entries, these only carry the parameters' shapes.
+        like = jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1)[None][:0], params)
+        return constants._replace(inputs=jnp.concatenate([casimirs, constants.inputs])), like
+
+    def velocity(self, system: System, rule: Rule, z: Riders, constants: PyTree) -> Riders:
+        constants, like = constants
+        params = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[:-1], x.dtype), like)
+        return apply_rule(chart_gradient(system, params), rule, z, constants)
+
+    def chunk_size(self, dtype: np.dtype) -> int:
+        return rule_chunk_size(self.entries, dtype)
+
+
+class Probing(Evaluator):
+    """Evaluates its samples, the probes, in full, and fits a rule to them. Its state is the sites."""
+
+    system: System
+    params: PyTree
+    fitted: Bool[Array, " probes"]
+    rank: int = eqx.field(static=True)
+    sites: int = eqx.field(static=True)
+    name: ClassVar[str] = "sampled"
+
+    @classmethod
+    def of(cls, system: System, params: PyTree, fitted: Array, rank: int, sites: int) -> Self:
+        state = first_sites(chart_gradient(system, params), sites)
+        return cls(system, params, fitted, rank, sites, state=state)
+
+    def products(
+        self, basis: Fields, x: Coordinates, v: Float[Array, "k samples"], t: Time
+    ) -> Products:
+        chart, probes = chart_gradient(self.system, self.params), self._probes(basis, x, t)
+        seen = survey(chart, self.state, probes, basis, v)
+        rule = fit_rule(chart, self.state, probes, seen)
+        # Hamilton's equations, as in `turn`.
+        by_real, by_imag = rule.matrix[: self.rank], rule.matrix[self.rank : 2 * self.rank]
+        rule = rule._replace(matrix=jnp.concatenate([by_imag, -by_real]))
+        return Products(seen.projected, seen.combined, rule)
+
+    def restrict(self, basis: Fields, t: Time) -> tuple[Callable[[Coordinates], Coordinates], None]:
+        return Lifted(self.system, self.params).restrict(basis, t)
+
+    def refresh(self, basis: Fields, x: Coordinates, t: Time, step: Int[Array, ""]) -> Self:
+        def choose() -> list:
+            system, probes = jax.lax.stop_gradient((self.system, self._probes(basis, x, t)))
+            return choose_sites(chart_gradient(system, probes.params), self.sites, probes, step)
+
+        due = (step < _FIRST_STEPS) | (step % _INTERVAL == 0)
+        return dataclasses.replace(self, state=jax.lax.cond(due, choose, lambda: self.state))
+
+    def rider(self) -> SiteRider:
+        return site_rider(self.system, self.params, self.rank, self.sites)
+
+    def _probes(self, basis: Fields, x: Coordinates, t: Time) -> Probes:
+        return Probes(basis, x, self.params, t, self.fitted)
+
+
+def site_rider(system: System, params: PyTree, rank: int, sites: int) -> SiteRider:
+    chart = chart_gradient(system, params)
+    return SiteRider(20 * rank + 3 * count_features(chart, sites) + own_entries(chart))
