@@ -6,14 +6,15 @@ list, are public. All else may change.
 
 from . import baselines, geometry, models, plot
 from .core.status import Status
+from .evaluators.sampled.options import Sampled
 from .geometry import MuntheKaas, Tangent
 from .loading import load
 from .methods import EnergyConserving, FixedBasis, PartitionedRK, ProjectedRK
-from .solve import reduced_error, solve
+from .solve import reduced_error, solve, step
 from .solver.accuracy import estimate_error
 from .solver.solution import Solution
 from .solver.state import State
-from .solver.stepping import Info, init, lift, step
+from .solver.stepping import Info, init, lift
 from .surrogate.surrogate import Surrogate, fit
 from .system.balancing import balance
 from .system.problem import Problem
@@ -26,6 +27,7 @@ __all__ = [
     "PartitionedRK",
     "Problem",
     "ProjectedRK",
+    "Sampled",
     "Solution",
     "State",
     "Status",

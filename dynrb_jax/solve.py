@@ -1,23 +1,32 @@
-"""`solve`: check the input once, make the start, and run."""
+"""`solve` and `step`: check the input once, make the start, and run."""
 
+import dataclasses
 from typing import Any
 
+import equinox as eqx
 from jax.sharding import Mesh
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from .core import devices
 from .core.status import announce, traced
-from .core.values import Numbers, check_positive
+from .core.values import Numbers, check_positive, check_time
 from .evaluators.choice import EvaluatorName
+from .evaluators.sampled.options import Sampled
 from .methods.base import Method
 from .solver.accuracy import distance_from_full
-from .solver.checks import check_times
+from .solver.checks import check_evaluator, check_method, check_state, check_times
 from .solver.job import Options, finish, prepare
+from .solver.run import Settings
+from .solver.schedule import Schedule
 from .solver.solution import Solution
-from .solver.spread import evolve
-from .solver.state import State
+from .solver.spread import Job
+from .solver.start import judge_state
+from .solver.state import State, at_index
+from .solver.stepping import Info, describe_step
+from .surrogate.probing import evolve_any, take_samples
 from .system.checks import check_system
 from .system.problem import Problem
+from .system.system import System
 
 
 def solve(
@@ -28,7 +37,7 @@ def solve(
     rank: int,
     dt: float,
     method: Method | None = None,
-    evaluator: EvaluatorName | None = None,
+    evaluator: EvaluatorName | Sampled | None = None,
     weights: Numbers | None = None,
     tol: float | None = None,
     start: State | None = None,
@@ -46,6 +55,7 @@ def solve(
         dt: The longest step. Each gap of `ts` is cut into equal steps. Like `ts`, it is concrete.
         method: The time integrator; by default `ProjectedRK()`.
         evaluator: `"lifted"` or `"polynomial"`; by default (`"auto"`) the cheaper that is exact.
+            `"sampled"`, or a `Sampled`, costs N + P for any H, and is approximate.
         weights: Quadrature weights of the samples. One of weight zero does not steer the basis.
         tol: The root-mean-square error per entry that the reduction may add, in the user's
             units. `Solution.ranks` then gives the rank that this needs at each time.
@@ -62,8 +72,54 @@ def solve(
     options = Options(rank, dt, method, evaluator, weights, tol, start, progress, throw)
     with devices.working_on(mesh, (params, start, problem)) as where:
         job = prepare(problem, params, ts, options, where)
-        solution = finish(job, evolve(job), throw)
+        solution = finish(job, evolve_any(job).run, throw)
     return devices.hand_back(solution)
+
+
+def step(
+    problem: Problem,
+    params: PyTree,
+    state: State,
+    dt: ArrayLike,
+    method: Method | None = None,
+    evaluator: EvaluatorName | Sampled | None = None,
+) -> tuple[State, Info]:
+    """Take one step, the same that `solve` takes. It is pure, and never raises for a failed step.
+
+    Args:
+        problem: The system that the state was made from.
+        params: The parameters that the state was made from.
+        state: Where to start.
+        dt: The step. It may be traced, and is negative to go backward.
+        method: As for `solve`.
+        evaluator: As for `solve`. The sampled one chooses its probes and sites afresh, and
+            tests this one step.
+
+    Returns:
+        The new state, which is NaN if the step failed, and an `Info`.
+    """
+    system, params = check_system(problem, params)
+    settings = Settings(check_method(method), check_evaluator(evaluator, method))
+    settings.method.check(system)
+    check_state(state, system, params, settings.method.moves_basis)
+    return _step(system, params, state, check_time(dt, "dt", nonzero=True), settings)
+
+
+@eqx.filter_jit
+def _step(
+    system: System, params: PyTree, state: State, dt: Array, settings: Settings
+) -> tuple[State, Info]:
+    job = Job(
+        system, params, state, judge_state(system, state), Schedule.single(state.t, dt), settings
+    )
+    run, picks, probes = evolve_any(job)
+    after = at_index(run.states, 1)
+    if isinstance(settings.evaluator, Sampled):
+        settings = dataclasses.replace(settings, evaluator="lifted")
+    if picks is not None and probes is not None:
+        # What the basis misses is measured on the probes alone.
+        params, run = take_samples(params, picks.samples), run._replace(states=probes.states)
+    return after, describe_step(system, params, run, settings)
 
 
 def reduced_error(

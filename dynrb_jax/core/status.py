@@ -34,6 +34,7 @@ class Status(enum.IntEnum):
     RANK_CEILING = 100
     UNFITTED = 101
     ROUND_OFF = 102
+    UNDERSAMPLED = 103
 
     @property
     def message(self) -> str:
@@ -76,8 +77,17 @@ _MESSAGES = {
         "The polynomial evaluator lost over half its digits, since H's terms cancel this far from "
         'zero. Measure q and p from their rest values, or use evaluator="lifted".'
     ),
+    Status.UNDERSAMPLED: (
+        "The sampled evaluator failed its own test{where}. Raise `sites` and `probes` in "
+        "`Sampled`, or give `fit` more samples. If that does not help, H has a nonlinear step that "
+        'is not pointwise, such as `sort` or `scan`: use evaluator="lifted".'
+    ),
 }
-_PLACES = {Status.NOT_FINITE: " in sample {:.0f}", Status.UNFITTED: " of sample {:.0f}"}
+_PLACES = {
+    Status.NOT_FINITE: " in sample {:.0f}",
+    Status.UNFITTED: " of sample {:.0f}",
+    Status.UNDERSAMPLED: ", with an error of {:.2g} times the ensemble's spread",
+}
 _RUN_FAILURES = (Status.BLOW_UP, Status.NOT_CONVERGED)
 _LIBRARIES = (__name__.partition(".")[0], "jax", "equinox", "jaxtyping")
 

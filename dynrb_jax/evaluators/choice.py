@@ -12,7 +12,7 @@ from .lifted import Lifted
 from .monomials import Monomials
 from .polynomial import Polynomial
 
-EvaluatorName = Literal["auto", "lifted", "polynomial"]
+EvaluatorName = Literal["auto", "lifted", "polynomial", "sampled"]
 
 # Past these, the tables of the expansion grow large, and polarisation loses digits.
 MOST_MONOMIALS = 50_000

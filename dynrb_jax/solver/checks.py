@@ -10,6 +10,7 @@ from jaxtyping import ArrayLike, Float, PyTree
 
 from ..core.values import Numbers, as_array, check_choice, check_positive, concrete, is_integer
 from ..evaluators.choice import EvaluatorName
+from ..evaluators.sampled.options import Sampled
 from ..geometry.forms import complex_basis
 from ..geometry.kernels import manifold_distance
 from ..methods.base import Method
@@ -32,11 +33,21 @@ def check_method(method: Method | None) -> Method:
     return method
 
 
-def check_evaluator(evaluator: EvaluatorName | None) -> EvaluatorName:
+def check_evaluator(
+    evaluator: EvaluatorName | Sampled | None, method: Method | None
+) -> EvaluatorName | Sampled:
     if evaluator is None:
         return "auto"
-    check_choice(evaluator, "evaluator", typing.get_args(EvaluatorName))
-    return evaluator
+    if not isinstance(evaluator, Sampled):
+        check_choice(evaluator, "evaluator", typing.get_args(EvaluatorName))
+        if evaluator != "sampled":
+            return evaluator
+    if not isinstance(check_method(method), ProjectedRK):
+        raise ValueError(
+            f"The sampled evaluator needs `ProjectedRK`, not `{type(method).__name__}`: its fitted "
+            'field is not Hamiltonian. Leave out `method`, or use evaluator="lifted".'
+        )
+    return evaluator if isinstance(evaluator, Sampled) else Sampled()
 
 
 def check_rank(rank: Any, pairs: int, count: int) -> int:

@@ -11,6 +11,7 @@ from ..core.chunks import count_samples
 from ..core.devices import Devices, place
 from ..core.status import announce, announce_if_known, traced
 from ..core.values import Numbers, check_positive
+from ..evaluators.sampled.options import Sampled
 from ..methods.base import Method
 from ..system.checks import check_system
 from ..system.problem import Problem
@@ -58,7 +59,7 @@ def prepare(
     start, tol = options.start, options.tol
     settings = Settings(
         check_method(options.method),
-        check_evaluator(options.evaluator),
+        check_evaluator(options.evaluator, options.method),
         None if tol is None else jax.device_put(np.float64(check_positive(tol, "tol"))),
         record,
         bool(options.progress),
@@ -70,7 +71,8 @@ def prepare(
     count = count_samples(params)
     weights = place(check_weights(options.weights, count), mesh, 0)
     # Only a derivative, a tape or a bar needs the number of steps to be part of the program.
-    bounded = record or settings.progress or traced((system, params, weights, start))
+    taped = record or isinstance(settings.evaluator, Sampled)
+    bounded = taped or settings.progress or traced((system, params, weights, start))
     schedule = check_times(ts, options.dt, bounded=bounded)
     if start is None:
         rank, t = (
@@ -101,5 +103,6 @@ def finish(job: Job, run: Run, throw: bool) -> Solution:
         problem,
         job.params,
         evaluator=run.report.evaluator,
+        sampling_error=run.report.sampling_error,
         duration=run.duration,
     )

@@ -10,8 +10,9 @@ from jaxtyping import Array, Complex, Float, Int, PyTree
 
 from ..core.linalg import length
 from ..core.status import Verdict
-from ..evaluators.base import Rider, Time
+from ..evaluators.base import Evaluator, Rider, Time
 from ..evaluators.choice import EvaluatorName, choose_evaluator
+from ..evaluators.sampled.options import Sampled
 from ..geometry.derivatives import Convergence, no_iteration
 from ..methods.base import Method
 from ..methods.ensemble import Ensemble, Factors, Measure
@@ -27,11 +28,13 @@ class Settings(eqx.Module):
     """How to take the steps."""
 
     method: Method
-    evaluator: EvaluatorName = eqx.field(static=True)
+    evaluator: EvaluatorName | Sampled = eqx.field(static=True)
     tol: Float[Array, ""] | None = None
     # Whether to keep each step's record, for new samples to ride on.
     record: bool = eqx.field(static=True, default=False)
     progress: bool = eqx.field(static=True, default=False)
+    # For a run on one device: an evaluator that is built already, in place of choosing one.
+    given: Evaluator | None = None
 
 
 class Report(eqx.Module):
@@ -45,6 +48,7 @@ class Report(eqx.Module):
     tape: PyTree
     rider: Rider | None
     evaluator: str = eqx.field(static=True)
+    sampling_error: Float[Array, ""] | None = None
 
 
 class _Progress(NamedTuple):
@@ -60,6 +64,9 @@ class _Progress(NamedTuple):
 def build_ensemble(
     system: System, params: PyTree, rank: int, settings: Settings, casimirs: Array, measure: Measure
 ) -> Ensemble:
+    if settings.given is not None:
+        return Ensemble(system, settings.given, measure, casimirs)
+    assert not isinstance(settings.evaluator, Sampled)
     moving = settings.method.moves_basis or system.time_dependent
     evaluator = choose_evaluator(
         settings.evaluator, system, params, 2 * rank + len(casimirs), moving

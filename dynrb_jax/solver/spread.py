@@ -41,14 +41,19 @@ class Run(NamedTuple):
     duration: Float[Array, ""]
 
 
+def mesh_for(job: Job) -> Devices:
+    """Without a mesh, a state that is spread evenly over one stays there."""
+    if job.mesh is not None:
+        return job.mesh
+    held, stored = devices.mesh_of(job.state.amplitudes), len(job.state.stored_weights)
+    return held if devices.padded_count(stored, held) == stored else None
+
+
 @eqx.filter_jit
 def evolve(job: Job) -> Run:
-    """Without a mesh, a state that is spread evenly over one stays there."""
-    system, params, state, verdict, schedule, settings, mesh = job
-    rank, stored = len(state.modes), len(state.stored_weights)
-    if mesh is None:
-        held = devices.mesh_of(state.amplitudes)
-        mesh = held if devices.padded_count(stored, held) == stored else None
+    """Take the steps of the job, with an evaluator that sees every sample."""
+    system, params, state, verdict, schedule, settings, _ = job
+    rank, stored, mesh = len(state.modes), len(state.stored_weights), mesh_for(job)
     first, span = jax.tree.map(lambda x: x[0], params), jnp.abs(schedule.duration)
     verdict = verdict.then(judge_clock(system, schedule)).then(
         judge_units(system, first, state.origin, span)

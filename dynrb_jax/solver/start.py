@@ -37,15 +37,20 @@ class Projection(NamedTuple):
     whole: Float[Array, "samples fields"]
 
 
-@full_precision
-def project(system: System, params: PyTree, modes: Modes) -> Projection:
+def dual_directions(system: System, modes: Modes) -> Fields:
+    """The rows whose inner products with a state are its coordinates on these modes."""
     frame, rank = system.frame, len(modes)
     basis = frame.directions(modes)
     # c = −iLᴴB⁺u, and B⁺ is skew: apply it to the few directions, not to the many samples.
     dual = frame.invert_structure(tuple(-field[: 2 * rank] for field in basis))
     dual = tuple(split(turn(field, rank)) for field in dual)
     kernel = frame.kernel(basis)
-    dual = tuple(map(jnp.concatenate, zip(dual, kernel, strict=True)))
+    return tuple(map(jnp.concatenate, zip(dual, kernel, strict=True)))
+
+
+@full_precision
+def project(system: System, params: PyTree, modes: Modes) -> Projection:
+    basis, dual, rank = system.frame.directions(modes), dual_directions(system, modes), len(modes)
 
     def on_chunk(params: PyTree, _: Array) -> tuple:
         fields = jax.vmap(system.initial)(params)

@@ -1,4 +1,4 @@
-"""`init`, `step` and `lift`: the pieces of `solve`, for loops of your own."""
+"""`init`, `lift` and the `Info` of `step`: the pieces of `solve`, for loops of your own."""
 
 import dataclasses
 from typing import Any
@@ -14,8 +14,6 @@ from ..core.rows import lift_rows
 from ..core.status import Status, announce_if_known, flag
 from ..core.values import Numbers, check_time
 from ..evaluators.base import Time
-from ..evaluators.choice import EvaluatorName
-from ..methods.base import Method
 from ..methods.ensemble import Ensemble, Factors, Measure, normal_part
 from ..system.checks import check_problem, check_system
 from ..system.problem import Problem
@@ -23,16 +21,12 @@ from ..system.samples import check_weights
 from ..system.system import System
 from .checks import (
     check_basis,
-    check_evaluator,
     check_is_state,
-    check_method,
     check_rank,
-    check_state,
 )
 from .run import Settings, build_ensemble
-from .schedule import Schedule
-from .spread import Job, evolve
-from .start import begin, judge_state
+from .spread import Run
+from .start import begin
 from .state import State, at_index, factors_of, made_in, shown_coordinates
 
 _PROBES = 16
@@ -89,51 +83,14 @@ def init(
     return dataclasses.replace(state, amplitudes=amplitudes)
 
 
-def step(
-    problem: Problem,
-    params: PyTree,
-    state: State,
-    dt: ArrayLike,
-    method: Method | None = None,
-    evaluator: EvaluatorName | None = None,
-) -> tuple[State, Info]:
-    """Take one step, the same that `solve` takes. It is pure, and never raises for a failed step.
-
-    Args:
-        problem: The system that the state was made from.
-        params: The parameters that the state was made from.
-        state: Where to start.
-        dt: The step. It may be traced, and is negative to go backward.
-        method: As for `solve`.
-        evaluator: As for `solve`.
-
-    Returns:
-        The new state, which is NaN if the step failed, and an `Info`.
-    """
-    system, params = check_system(problem, params)
-    settings = Settings(check_method(method), check_evaluator(evaluator))
-    settings.method.check(system)
-    check_state(state, system, params, settings.method.moves_basis)
-    return _step(system, params, state, check_time(dt, "dt", nonzero=True), settings)
-
-
-@eqx.filter_jit
-def _step(
-    system: System, params: PyTree, state: State, dt: Array, settings: Settings
-) -> tuple[State, Info]:
-    schedule = Schedule.single(state.t, dt)
-    run = evolve(Job(system, params, state, judge_state(system, state), schedule, settings))
+def describe_step(system: System, params: PyTree, run: Run, settings: Settings) -> Info:
+    """The `Info` of a run of one step."""
     state = at_index(run.states, 1)
-    measure, params = (
-        Measure(state.stored_weights),
-        pad_samples(params, len(state.stored_weights)),
-    )
+    measure, params = Measure(state.stored_weights), pad_samples(params, len(state.stored_weights))
     ensemble = build_ensemble(system, params, len(state.modes), settings, state.casimirs, measure)
-    missed = jax.lax.stop_gradient(
-        missed_fraction(ensemble, factors_of(state), state.count, state.t)
-    )
+    missed = missed_fraction(ensemble, factors_of(state), state.count, state.t)
     iterations, residual, _ = run.report.convergence
-    return state, Info(run.report.verdict.code, iterations, residual, missed)
+    return Info(run.report.verdict.code, iterations, residual, jax.lax.stop_gradient(missed))
 
 
 def lift(problem: Problem, state: State) -> Any:

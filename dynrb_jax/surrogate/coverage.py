@@ -11,6 +11,7 @@ from ..methods.ensemble import coordinates
 from ..solver.start import Projection, project
 from ..solver.state import State
 from ..system.degree import leaves_that_enter
+from ..system.graph import SMALL
 from ..system.system import System
 
 
@@ -47,9 +48,11 @@ class Coverage(eqx.Module):
         return jnp.sqrt(missed / jnp.where(whole > 0, whole, 1)), outside
 
 
-@eqx.filter_jit
-def find_coverage(system: System, params: PyTree, state: State) -> Coverage:
-    """The region around the samples of positive weight, from their state at the start."""
+def find_coverage(system: System, params: PyTree, state: State, sampled: bool) -> Coverage:
+    """The region around the samples of positive weight, from their state at the start.
+
+    A `sampled` start is not seen whole, so the range of every small parameter counts.
+    """
     start, steers = project(system, params, state.modes), state.weights > 0
     units = 1 / state.stamp.reshape(system.frame.field_count, -1).mean(axis=1) ** 2
     basis = system.frame.directions(state.modes)
@@ -72,7 +75,10 @@ def find_coverage(system: System, params: PyTree, state: State) -> Coverage:
         return jnp.stack([low - margin, high + margin])
 
     ranges = tuple(
-        limits(leaf) if enters and jnp.issubdtype(leaf.dtype, jnp.floating) else None
+        limits(leaf)
+        if (enters or (sampled and leaf[0].size <= SMALL))
+        and jnp.issubdtype(leaf.dtype, jnp.floating)
+        else None
         for leaf, enters in zip(
             jax.tree.leaves(params), leaves_that_enter(system, params), strict=True
         )

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Complex, Int, PyTree
+from jaxtyping import Array, Complex, Float, Int, PyTree
 
 from ..core.chunks import count_samples, map_chunks
 from ..core.linalg import join, length, mix, split
@@ -15,13 +15,13 @@ from ..core.progress import progress_bar
 from ..core.status import Verdict, all_clear
 from ..evaluators.base import Rider, Riders, Rule
 from ..methods.base import Method
-from ..methods.ensemble import Factors
+from ..methods.ensemble import Amplitudes, Factors
 from ..solver.instability import conserves_energy, factors_ran_away, outgrew
 from ..solver.loop import march
-from ..solver.monitors import conclude, judge_step
+from ..solver.monitors import blank, conclude, judge_step
 from ..solver.run import Settings
 from ..solver.schedule import Schedule
-from ..solver.spread import Job, evolve
+from ..solver.spread import Job, Run, evolve
 from ..solver.start import Projection
 from ..solver.state import State
 from ..system.system import System
@@ -57,12 +57,20 @@ class Replay(Carrier):
     def carry(
         self, system: System, params: PyTree, start: Projection, progress: Array | None
     ) -> Ride:
+        z, verdicts = self.advance(system, params, start.amplitudes, start.casimirs, progress)
+        return self.judge(system, params, start.casimirs, z, verdicts)
+
+    def advance(
+        self, system: System, params: PyTree, z: Amplitudes, casimirs: Array, progress: Array | None
+    ) -> tuple[Complex[Array, "times rank samples"], Verdict]:
+        """The amplitudes at each saved time, and the verdict on the steps up to each."""
         dtype, count = system.layout.dtype, count_samples(params)
         tick = progress_bar(progress, "sample")
 
         def on_chunk(chunk: tuple, genuine: Array) -> tuple:
             z, constants, index = chunk
 
+            @jax.jit
             def velocity(rule: Rule, z: Riders) -> Riders:
                 return self.rider.velocity(system, rule, z, constants)
 
@@ -77,21 +85,34 @@ class Replay(Carrier):
             )
             return (saved, each), None
 
-        constants = self.rider.constants(system, params, start.casimirs)
-        samples = (split(start.amplitudes), constants, jnp.arange(count))
+        constants = self.rider.constants(system, params, casimirs)
+        samples = (split(z), constants, jnp.arange(count))
         size = self.rider.chunk_size(dtype)
         (saved, verdicts), _ = map_chunks(on_chunk, samples, size, axis=-1, recompute=False)
         z = join(saved)
         if self.axes is not None:
             z = jax.vmap(mix)(self.axes, z)
         worst = jnp.argmax(verdicts.failed.sum(axis=0))
-        verdicts = jax.tree.map(lambda x: x[:, worst], verdicts)
+        return z, jax.tree.map(lambda x: x[:, worst], verdicts)
+
+    def judge(
+        self, system: System, params: PyTree, casimirs: Array, z: Array, verdicts: Verdict
+    ) -> Ride:
+        """Look for instability, and blank what follows a failure."""
         if conserves_energy(system):
-            unstable = factors_ran_away(system, params, start.casimirs, Factors(self.modes, z))
+            unstable = factors_ran_away(system, params, casimirs, Factors(self.modes, z))
         else:
             unstable = outgrew(z, length(self.steering, axis=1).max(axis=1))
         z, verdict = conclude(z, verdicts, unstable, self.schedule)
         return Ride(Factors(self.modes, z), self.ranks, verdict)
+
+
+def replay_of(method: Method, run: Run) -> Replay:
+    """For a run that has kept its tape."""
+    report, states = run.report, run.states
+    assert report.rider is not None
+    saved = (states.modes, states.active, report.axes, states.amplitudes)
+    return Replay(method, report.rider, run.schedule, report.tape, *saved)
 
 
 class Rerun(Carrier):
@@ -121,3 +142,13 @@ class Rerun(Carrier):
         run = evolve(Job(system, params, state, all_clear(), self.schedule, settings))
         factors = Factors(run.states.modes, run.states.amplitudes[..., old:])
         return Ride(factors, run.states.active, run.report.verdict)
+
+
+def share_failure(ride: Ride, origin: Float[Array, ""], axis: str | tuple[str, ...]) -> Ride:
+    """Each device rides alone. Give them all the earliest failure, and blank what came after."""
+    blanked = jax.tree.map(lambda x: jnp.isnan(x).all(axis=(1, 2)).at[0].set(False), ride.factors)
+    each = jax.lax.all_gather((blanked, ride.ranks, ride.verdict), axis)
+    verdicts = each[2]
+    first = jnp.argmin(jnp.where(verdicts.failed, jnp.abs(verdicts.where - origin), jnp.inf))
+    lost, ranks, verdict = jax.tree.map(lambda x: x[first], each)
+    return Ride(jax.tree.map(blank, ride.factors, lost), ranks, verdict)

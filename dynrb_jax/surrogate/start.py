@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 from ..core.chunks import count_samples, finite_samples, map_chunks
 from ..core.linalg import cutoff, dot, inner, join, noise
 from ..core.rows import project_rows
+from ..evaluators.sampled.probes import Picks
 from ..evaluators.sampled.rule import Rule, apply_rule, constants_of, fit_rule, rule_chunk_size
 from ..evaluators.sampled.sites import choose_sites
 from ..evaluators.sampled.survey import Probes, survey
@@ -67,10 +68,9 @@ class SampledStart(eqx.Module):
         return SampledStart(self.rule, self.grams, None) if self.passed else None
 
 
-def fit_start(
-    system: System, params: PyTree, modes: Modes, fitted: Bool[Array, " probes"], tested: Array
-) -> SampledStart | None:
-    """Fit the start to the `fitted` probes, and test it on the `tested`. None if it cannot pay."""
+def fit_start(system: System, params: PyTree, modes: Modes, picks: Picks) -> SampledStart | None:
+    """Fit the start to the probes, and test it on the held ones. None if it cannot pay."""
+    params, fitted = jax.tree.map(lambda x: x[picks.samples], params), picks.fitted
     if (chart := _worth_sampling(system, params)) is None:
         return None
     dtype, basis = system.layout.dtype, system.frame.directions(modes)
@@ -93,7 +93,7 @@ def fit_start(
     unit = jnp.abs(true[:directions]).max()
     true, found = (x / jnp.where(unit > 0, unit, 1) for x in (true, found))
 
-    def squares(x: Array, where: Array) -> Array:
+    def squares(x: Array, where: Array | None) -> Array:
         return (dot(grams, x) * x).sum(axis=1).mean(axis=1, where=where)
 
     x, sketch = true[:directions], true[directions:].reshape(len(basis), _SKETCH, -1)
@@ -102,7 +102,7 @@ def fit_start(
     allowed = missed + _ALLOWED**2 * spread + cutoff(dtype) ** 2 * squares(x, fitted)
     # Each field counts in the units of the basis.
     units = 1 / jnp.trace(grams, axis1=1, axis2=2)
-    error = squares(found[:directions] - x, tested)
+    error = squares((found[:directions] - x)[:, picks.held], None)
     return SampledStart(rule, grams, dot(units, error) <= dot(units, allowed))
 
 

@@ -4,8 +4,6 @@ import dataclasses
 import os
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
 from jax.sharding import Mesh
 from jaxtyping import Array, Float, PyTree
 
@@ -18,12 +16,13 @@ from ..core.trees import in_containers_of
 from ..core.values import Numbers
 from ..evaluators.choice import EvaluatorName, find_monomials
 from ..evaluators.monomials import Monomials
+from ..evaluators.sampled.options import Sampled
+from ..evaluators.sampled.probes import Picks
 from ..methods.base import Method
 from ..solver.files import record_entries
 from ..solver.job import Options, finish, prepare
-from ..solver.monitors import blank
 from ..solver.solution import Solution, record_of
-from ..solver.spread import Job, evolve
+from ..solver.spread import Job
 from ..solver.start import judge_setting, project, store_weights
 from ..solver.state import State, describe_size, factor_layout
 from ..system.problem import Problem
@@ -32,7 +31,9 @@ from ..system.system import System
 from .coverage import Coverage, find_coverage
 from .files import Fit, fit_entries
 from .fingerprint import fingerprint_entries
-from .riding import Carrier, Replay, Rerun, Ride
+from .probing import evolve_any, excuse
+from .riding import Carrier, Replay, Rerun, replay_of, share_failure
+from .start import SampledStart, fit_start
 
 # The most that `fit` records unless it is told to; past this it solves again at each call.
 MOST_TAPE_BYTES = 2**32
@@ -53,6 +54,8 @@ class Surrogate(eqx.Module):
     verdict: Verdict
     carrier: Carrier
     coverage: Coverage
+    # None if new samples start on the whole grid.
+    starter: SampledStart | None = None
 
     def __call__(
         self,
@@ -118,7 +121,7 @@ def fit(
     rank: int,
     dt: float,
     method: Method | None = None,
-    evaluator: EvaluatorName | None = None,
+    evaluator: EvaluatorName | Sampled | None = None,
     weights: Numbers | None = None,
     tol: float | None = None,
     mesh: Mesh | None = None,
@@ -128,7 +131,8 @@ def fit(
     """Solve a few samples, and return a `Surrogate` that solves new ones on their basis.
 
     About a hundred samples that span the parameters' range are enough. For a polynomial H with a
-    declared `degree`, a new sample's step costs nothing that grows with N. For any other H, each
+    declared `degree`, a new sample's step costs nothing that grows with N. With
+    `evaluator="sampled"` that holds for any H, and for a new sample's start too. Otherwise each
     call costs a lifted `solve` of the steering samples and the new ones together.
 
     The arguments are those of `solve`.
@@ -136,34 +140,42 @@ def fit(
     options = Options(rank, dt, method, evaluator, weights, tol, None, progress, throw)
     with devices.working_on(mesh, (params, problem)) as where:
         job = prepare(problem, params, ts, options, where, record=True)
-        record = _monomials_to_record(job) is not None
-        name: EvaluatorName = "polynomial" if record else "lifted"
-        job = job._replace(
-            settings=dataclasses.replace(job.settings, evaluator=name, record=record)
-        )
-        run = evolve(job)
+        if not isinstance(job.settings.evaluator, Sampled):
+            record = _monomials_to_record(job) is not None
+            job = _with_evaluator(job, "polynomial" if record else "lifted")
+        run, picks, _ = evolve_any(job)
         solution = finish(job, run, throw)
-        coverage = find_coverage(job.system, job.params, job.state)
-    report, states = run.report, solution.states
-    carrier: Carrier = Rerun(job.settings, job.schedule, job.params, job.state)
-    if report.rider is not None:
-        carrier = Replay(
-            job.settings.method,
-            report.rider,
-            run.schedule,
-            report.tape,
-            states.modes,
-            states.active,
-            report.axes,
-            states.amplitudes,
+        starter, coverage = _prepare_for_new_samples(job.system, job.params, job.state, picks)
+    carrier: Carrier
+    if run.report.rider is None:
+        carrier = Rerun(
+            _with_evaluator(job, "lifted").settings, job.schedule, job.params, job.state
         )
-    verdict = report.verdict._replace(code=solution.status)
-    return devices.hand_back(Surrogate(solution, job.state, verdict, carrier, coverage))
+    else:
+        carrier = replay_of(job.settings.method, run._replace(states=solution.states))
+    verdict = run.report.verdict._replace(code=solution.status)
+    starter = None if starter is None else starter.settled()
+    return devices.hand_back(Surrogate(solution, job.state, verdict, carrier, coverage, starter))
+
+
+def _with_evaluator(job: Job, name: EvaluatorName) -> Job:
+    settings = dataclasses.replace(job.settings, evaluator=name, record=name != "lifted")
+    return job._replace(settings=settings)
+
+
+@eqx.filter_jit
+def _prepare_for_new_samples(
+    system: System, params: PyTree, state: State, picks: Picks | None
+) -> tuple[SampledStart | None, Coverage]:
+    """How new samples start, and which of them are like these."""
+    starter = None if picks is None else fit_start(system, params, state.modes, picks)
+    return starter, find_coverage(system, params, state, sampled=picks is not None)
 
 
 @eqx.filter_jit
 def _monomials_to_record(job: Job) -> Monomials | None:
     rank, name = len(job.state.modes), job.settings.evaluator
+    assert not isinstance(name, Sampled)
     monomials = find_monomials(name, job.system, job.params, 2 * rank + len(job.state.casimirs))
     if monomials is None or name == "polynomial":
         return monomials
@@ -186,15 +198,15 @@ def _predict(
     weights = store_weights(system, weights, count, mesh)
 
     def on_device(axis: str | None, shared: tuple, params: PyTree, weights: Array) -> tuple:
-        system, modes, coverage, carrier, origin = shared
-        start = project(system, params, modes)
+        system, modes, coverage, carrier, starter, fitted, origin = shared
+        start = (project if starter is None else starter.project)(system, params, modes)
         error, unfitted = coverage.judge(start, params)
         ride = carrier.carry(system, params, start, devices.leads(axis) if progress else None)
         if axis is not None:
-            ride = _share_failure(ride, origin, axis)
+            ride = share_failure(ride, origin, axis)
         verdict = (
             devices.flag_first_sample(~start.finite, Status.NOT_FINITE, axis)
-            .then(ride.verdict)
+            .then(excuse(ride.verdict, fitted.code == Status.UNDERSAMPLED))
             .then(devices.flag_first_sample(unfitted, Status.UNFITTED, axis))
         )
         return ride.factors, start.casimirs, (error, unfitted, weights), (ride.ranks, verdict)
@@ -203,7 +215,9 @@ def _predict(
     run = devices.on_each_device(on_device, mesh, (EVERYWHERE, along(0), along(0)), outputs)
     shared = (system, surrogate.start.modes, surrogate.coverage, surrogate.carrier)
     factors, casimirs, (error, unfitted, weights), (ranks, verdict) = run(
-        (*shared, surrogate.start.t), pad_samples(params, len(weights)), weights
+        (*shared, surrogate.starter, surrogate.verdict, surrogate.start.t),
+        pad_samples(params, len(weights)),
+        weights,
     )
     states = dataclasses.replace(
         surrogate.solution.states,
@@ -218,13 +232,3 @@ def _predict(
     fitted = surrogate.verdict
     verdict = fitted.without_warning().then(verdict).then(fitted)
     return states, judge_setting(system, weights).then(verdict), error[:count], unfitted[:count]
-
-
-def _share_failure(ride: Ride, origin: Float[Array, ""], axis: str | tuple[str, ...]) -> Ride:
-    """Each device rides alone. Give them all the earliest failure, and blank what came after."""
-    blanked = jax.tree.map(lambda x: jnp.isnan(x).all(axis=(1, 2)).at[0].set(False), ride.factors)
-    each = jax.lax.all_gather((blanked, ride.ranks, ride.verdict), axis)
-    verdicts = each[2]
-    first = jnp.argmin(jnp.where(verdicts.failed, jnp.abs(verdicts.where - origin), jnp.inf))
-    lost, ranks, verdict = jax.tree.map(lambda x: x[first], each)
-    return Ride(jax.tree.map(blank, ride.factors, lost), ranks, verdict)

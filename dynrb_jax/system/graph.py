@@ -11,8 +11,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import JaxprEqn, Literal
+from jax.extend.core import Literal
 from jaxtyping import Array
+
+# A `JaxprEqn`, whose variables are declared with no shapes.
+Equation = Any
 
 # A value of at most this many entries is cheap to compute for every sample.
 SMALL = 64
@@ -192,7 +195,7 @@ class _Reader:
         def find(atom: Any) -> Value:
             if not isinstance(atom, Literal):
                 return values[atom]
-            array = np.asarray(atom.val, atom.aval.dtype)
+            array = np.asarray(atom.val, atom.aval.dtype)  # type: ignore[attr-defined]
             return self.once((array.dtype, array.shape, array.tobytes()), lambda: constant(array))
 
         for equation in jaxpr.eqns:
@@ -205,7 +208,7 @@ class _Reader:
             self.seen[key] = [make()]
         return self.seen[key][0]
 
-    def operation(self, equation: JaxprEqn, inputs: list[Value]) -> list[Value]:
+    def operation(self, equation: Equation, inputs: list[Value]) -> list[Value]:
         name, params = equation.primitive.name, equation.params
         if name in _CALLS:
             return self.read(params.get("jaxpr") or params["call_jaxpr"], inputs)
@@ -233,7 +236,7 @@ def _constant_like(aval: Any, const: Any) -> Value:
     return Value("constant", aval.shape, aval.dtype, apply=lambda: const)
 
 
-def _results(equation: JaxprEqn, inputs: list[Value]) -> list[Value]:
+def _results(equation: Equation, inputs: list[Value]) -> list[Value]:
     name, avals = equation.primitive.name, [var.aval for var in equation.outvars]
     bind = functools.partial(equation.primitive.bind, **equation.params)
     if equation.primitive.multiple_results:
@@ -278,10 +281,10 @@ def _select(index: Array, *cases: Array) -> list[Array]:
     return [jax.lax.select_n(index, *cases)]
 
 
-def _is_sum_of_products(equation: JaxprEqn, inputs: list[Value]) -> bool:
+def _is_sum_of_products(equation: Equation, inputs: list[Value]) -> bool:
     """Whether a matrix product is nonlinear in the sample, and has few enough terms to list."""
     (summed, _), _ = equation.params["dimension_numbers"]
-    terms = equation.outvars[0].aval.size * math.prod(inputs[0].shape[i] for i in summed)  # type: ignore[attr-defined]
+    terms = equation.outvars[0].aval.size * math.prod(inputs[0].shape[i] for i in summed)
     return (
         all(x.varies and not x.is_large_own for x in inputs)
         and any(x.kind is Kind.WIDE for x in inputs)
@@ -289,7 +292,7 @@ def _is_sum_of_products(equation: JaxprEqn, inputs: list[Value]) -> bool:
     )
 
 
-def _multiply_and_sum(equation: JaxprEqn, a: Array, b: Array) -> list[Array]:
+def _multiply_and_sum(equation: Equation, a: Array, b: Array) -> list[Array]:
     """`dot_general` as a pointwise product and a sum."""
     summed, batch = equation.params["dimension_numbers"]
     operands, free = [], []
@@ -300,4 +303,4 @@ def _multiply_and_sum(equation: JaxprEqn, a: Array, b: Array) -> list[Array]:
     product = jnp.expand_dims(operands[0], range(middle, end))
     product *= jnp.expand_dims(operands[1], range(start, middle))
     total = product.sum(range(end, product.ndim)) if summed[0] else product
-    return [total.astype(equation.outvars[0].aval.dtype)]  # type: ignore[attr-defined]
+    return [total.astype(equation.outvars[0].aval.dtype)]

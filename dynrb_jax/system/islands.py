@@ -201,7 +201,9 @@ class _Cutter:
 
         outputs = _narrowest(ends, is_plain_sum)
         outside = {x for x in ancestors(outputs) if x not in self.bent or x.shape != shape}
-        taps = _narrowest(outside.intersection(_wide(ancestors(outputs, outside))), is_straight_here)
+        taps = _narrowest(
+            outside.intersection(_wide(ancestors(outputs, outside))), is_straight_here
+        )
         edge = {*taps, *(x for x in outside if x.kind is not Kind.WIDE)}
         inputs = [x for x in ancestors(outputs, edge) if x in edge]
         own, shared = ([x for x in inputs if x.kind is kind] for kind in (Kind.OWN, Kind.SHARED))

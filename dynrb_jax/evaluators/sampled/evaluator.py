@@ -49,7 +49,7 @@ class SiteRider(Rider):
 
 
 class Probing(Evaluator):
-    """Evaluates its samples, the probes, in full, and fits a rule to them. Its state is the sites."""
+    """Evaluates the probes in full, and fits a rule to them. Its state is the sites."""
 
     system: System
     params: PyTree

@@ -1,6 +1,7 @@
 """Choose the probes among the samples, and those of them that test the fit."""
 
-from typing import NamedTuple
+from types import ModuleType
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -51,7 +52,9 @@ def pick_probes(
 
     usable = jnp.minimum(typical.sum(), count)
     tested = _count_held(usable, jnp)
-    fitted = jnp.zeros(count, bool).at[places].set(np.arange(count) < jnp.maximum(usable - tested, 1))
+    fitted = (
+        jnp.zeros(count, bool).at[places].set(np.arange(count) < jnp.maximum(usable - tested, 1))
+    )
     held = places[usable - 1 - np.arange(_count_held(count, np)) % tested]
     # A draw by weight has equal weights, unless it has left none out.
     chosen = weights[samples]
@@ -59,7 +62,7 @@ def pick_probes(
     return Picks(samples, jnp.where(complete, chosen, chosen > 0), fitted, held)
 
 
-def _count_held(probes: Array | int, xp: PyTree) -> Array:
+def _count_held(probes: Array | int, xp: ModuleType) -> Any:
     """A tenth, but two of as few as eight."""
     return xp.maximum(probes // 10, xp.clip(probes // 4, 1, 2))
 

@@ -63,7 +63,7 @@ def fit_rule(chart: Chart, sites: Sequence[Sites], probes: Probes, seen: Survey)
     last, *matrices = (x[:, : inputs + width] for x, width in zip(blocks, widths, strict=True))
     known = {chart.time: probes.t}
     stops = [
-        Stop(s, matrix, [at_sites(x, *evaluate([x], known), island, s) for x in _taped(island)])
+        Stop(s, matrix, [at_sites(x, evaluate([x], known)[0], island, s) for x in _taped(island)])
         for (island, s), matrix in zip(pairs, matrices, strict=True)
     ]
     return Rule(probes.t, stops, last)
@@ -95,7 +95,9 @@ def _regress(
     scaled = features * unit[:, None]
     if limits.eps < _RIDGE**2 / 1e4:
         # The ridge bounds the condition number, so the normal equations have digits to spare.
-        factor = jnp.linalg.cholesky(dot(scaled, scaled.T) + jnp.diag(ridge), symmetrize_input=False)
+        factor = jnp.linalg.cholesky(
+            dot(scaled, scaled.T) + jnp.diag(ridge), symmetrize_input=False
+        )
     else:
         factor = jnp.linalg.qr(jnp.hstack([scaled, jnp.diag(jnp.sqrt(ridge))]).T, mode="r").T
     identity = jnp.eye(len(factor), dtype=factor.dtype)
@@ -129,7 +131,9 @@ def apply_rule(
         local = {chart.time: rule.t} | dict(zip(island.taps, taps, strict=True))
         local |= {y: at_sites(y, own[y], island, sites) for y in island.own}
         local |= {y: array[:, None] for y, array in zip(_taped(island), shared, strict=True)}
-        outputs = (jnp.broadcast_to(y, (len(sites), count)) for y in evaluate(island.outputs, local))
+        outputs = (
+            jnp.broadcast_to(y, (len(sites), count)) for y in evaluate(island.outputs, local)
+        )
         rows += real_rows(list(outputs), x.dtype)
     return _combine(rule.matrix, rows)
 

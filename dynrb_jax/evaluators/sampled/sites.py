@@ -62,7 +62,9 @@ def _draw(chart: Chart, count: int, probes: Probes, seed: Int[Array, ""] | int) 
             variance = (_comparable(table - table[..., :1], floor) ** 2).sum(axis=(0, 2))
             mass = jnp.cumsum(jnp.sqrt(jnp.sqrt(variance)) + 1e-6)
             # One draw from each of `count` equal shares of the mass.
-            shares = (np.arange(count, dtype=dtype) + (1 + noise((count,), dtype, seed)) / 2) / count
+            shares = (
+                np.arange(count, dtype=dtype) + (1 + noise((count,), dtype, seed)) / 2
+            ) / count
             drawn = jnp.searchsorted(mass, shares * mass[-1]).astype(jnp.int32)
             candidates[i] = jnp.minimum(drawn, len(mass) - 1)
     return candidates
