@@ -1,5 +1,6 @@
 """`load`: read a file, and join it with the problem and the parameters that it cannot hold."""
 
+import dataclasses
 import os
 
 import equinox as eqx
@@ -61,12 +62,18 @@ def load(
             if kind == "surrogate":
                 return _load_surrogate(archive, record, problem, params)
             if params is not None:
-                _check_shape(record, problem, params)
+                record, system, params = _join(record, problem, params)
+                problem = system.problem
         return Solution(**record._asdict(), problem=problem, params=params)
 
 
 def _in_frame_of(record: Record, problem: Problem) -> Problem:
     given, stored, layout = problem.frame, record.frame, record.states.layout
+    if problem.is_complex != layout.is_complex:
+        raise ValueError(
+            f"The file is for {layout.describe()}, but the problem's state is "
+            f"{'complex' if problem.is_complex else 'real'}. Pass the problem that made it."
+        )
     if not given.fits(layout.shape):
         raise ValueError(
             f"The file is for fields of shape {layout.shape}, but the problem's coordinates are "
@@ -89,27 +96,31 @@ def _same_structure(given: Frame, stored: Frame, layout: Layout) -> Bool[Array, 
     return jnp.abs(new - old).max() <= jnp.finfo(layout.dtype).eps ** (1 / 3) * jnp.abs(old).max()
 
 
-def _check_shape(record: Record, problem: Problem, params: PyTree) -> None:
-    found, wanted = check_system(problem, params)[0].layout.shape, record.states.layout.shape
-    if found != wanted:
+def _join(record: Record, problem: Problem, params: PyTree) -> tuple[Record, System, PyTree]:
+    """Check that the problem has the file's state, and give that the problem's own containers."""
+    stored = record.states.layout
+    system, params = check_system(problem, params, stored.dtype)
+    found = system.layout
+    if not found.matches(stored):
         raise ValueError(
-            f"The file is for fields of shape {wanted}, but `initial` returns shape {found}. Pass "
+            f"The file is for {stored.describe()}, but `initial` returns {found.describe()}. Pass "
             "the problem that made it."
         )
+    states = dataclasses.replace(record.states, layout=found)
+    return record._replace(states=states), system, params
 
 
 def _load_surrogate(archive: Archive, record: Record, problem: Problem, given: PyTree) -> Surrogate:
     params = _steering_samples(archive, record, given)
-    fit = read_fit(archive, record, params)
     try:
-        _check_shape(record, problem, params)
+        record, system, params = _join(record, problem, params)
     except (AttributeError, LookupError, TypeError) as error:
         raise ValueError(
             f"The problem fails on the surrogate's steering samples, with {error!r}. Pass the "
             "problem that it was fitted on. If that needs the methods of your own class of "
             "parameters, pass those samples too: `load(path, problem, params)`."
         ) from error
-    system = System(problem, record.states.layout)
+    fit = read_fit(archive, record, params)
     check_fingerprint(archive, system, params)
 
     def ride() -> PyTree:
@@ -117,7 +128,8 @@ def _load_surrogate(archive: Archive, record: Record, problem: Problem, given: P
 
     with archive.blamed("the arrays under `tape/` are not those that its method records"):
         jax.eval_shape(ride)
-    return Surrogate(Solution(**record._asdict(), problem=problem, params=params), **fit._asdict())
+    solution = Solution(**record._asdict(), problem=system.problem, params=params)
+    return Surrogate(solution, **fit._asdict())
 
 
 def _steering_samples(archive: Archive, record: Record, given: PyTree) -> PyTree:

@@ -1,17 +1,26 @@
 """Pictures of a `Solution`. They need matplotlib, which the extra `plot` installs.
 
 Each function draws on `ax`, or on a new figure, and returns the Axes. `index` counts the saved
-times. `field` is `"q"` (the default) or `"p"`; a Poisson problem has only `"u"`. `x` holds the
-grid's coordinates along an axis, by default the indices; in 2D it serves both axes, or is a pair.
+times. `x` holds the grid's coordinates along an axis, by default the indices; in 2D it serves both
+axes, or is a pair.
+
+`field` is `"q"` (the default) or `"p"`. A Poisson problem has only `"u"`. A complex one has
+`"density"`, which is |ψ|² and the default, `"real"` and `"imag"`. In a pytree, add the leaf, as in
+`"q.u"` or `"q['u']"`; the default is the first.
 """
 
-from typing import TYPE_CHECKING, Any
+import re
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from .core.values import check_count
+from .core.values import check_count, check_index
+from .solver import queries
 from .solver.solution import Solution
+from .system.tracing import Program
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -31,11 +40,11 @@ def mean(
     ax: "Axes | None" = None,
 ) -> "Axes":
     """The ensemble's mean: in 1D within a band of two standard deviations, in 2D as an image."""
-    name, values = _pick(_checked(solution).mean(index), field)
+    name, values, variance = _moments(_checked(solution), index, field)
     axes, ax = _coordinates(x, values.shape), _axes(ax)
     if values.ndim == 2:
         return _image(ax, axes, values, f"mean of {name}, {_time(solution, index)}", "viridis")
-    band = 2 * np.sqrt(_pick(solution.variance(index), field)[1])
+    band = 2 * np.sqrt(variance)
     (line,) = ax.plot(*axes, values, label=_time(solution, index))
     ax.fill_between(axes[0], values - band, values + band, color=line.get_color(), alpha=0.25, lw=0)
     return _label(ax, _abscissa(x), f"{name}: mean ± 2 standard deviations", legend=True)
@@ -50,7 +59,7 @@ def spread(
     ax: "Axes | None" = None,
 ) -> "Axes":
     """The ensemble's standard deviation: in 1D as a curve, in 2D as an image."""
-    name, variance = _pick(_checked(solution).variance(index), field)
+    name, _, variance = _moments(_checked(solution), index, field)
     axes, ax = _coordinates(x, variance.shape), _axes(ax)
     label, time = f"standard deviation of {name}", _time(solution, index)
     if variance.ndim == 2:
@@ -126,7 +135,8 @@ def energy_drift(solution: Solution, *, ax: "Axes | None" = None) -> "Axes":
     """The change in energy since the start, relative to the mean of |H| there.
 
     The reduced flow conserves the weighted mean, so its drift comes from the step and `tol`. Each
-    sample's own energy drifts with the error of the reduction too.
+    sample's own energy drifts with the error of the reduction too. A drive or a force changes the
+    energy in truth, so the picture then shows its work.
     """
     energy, weights = np.asarray(_checked(solution).energy(), float), np.asarray(solution.weights)
     change = (energy[1:] - energy[0]) / (np.average(np.abs(energy[0]), weights=weights) or 1)
@@ -145,18 +155,19 @@ def energy_drift(solution: Solution, *, ax: "Axes | None" = None) -> "Axes":
 def _principal_vectors(
     solution: Solution, index: int, count: int, field: str | None
 ) -> tuple[str, Float[np.ndarray, "count *grid"]]:
-    name, vectors = _pick(solution.lift_basis(index), field)
+    chosen = _choose(solution, field)
+    vectors = np.asarray(chosen.leaf_of(solution.lift_basis(index)))
     z = np.nan_to_num(_weighted_coefficients(solution, index))
     _, values, rotation = np.linalg.svd(z, full_matrices=False)
     eps = np.finfo(vectors.dtype).eps
     # A direction that no sample uses is arbitrary.
     rotation[values <= 100 * eps * values[0]] = 0
-    flat = rotation[:count] @ vectors.reshape(len(vectors), -1)
+    flat = chosen.view(rotation[:count] @ vectors.reshape(len(vectors), -1))
     peaks = np.take_along_axis(flat, np.abs(flat).argmax(axis=1, keepdims=True), axis=1)
     # A part that is only round-off, such as p at rest, must not be magnified.
-    floor = eps**0.5 * np.abs(vectors).max()
+    floor = eps**0.5 * np.abs(vectors).max() ** (2 if chosen.view is _density else 1)
     flat = flat / np.where(np.abs(peaks) > floor, peaks, np.inf)
-    return name, flat.reshape(len(flat), *vectors.shape[1:])
+    return chosen.label, flat.reshape(len(flat), *vectors.shape[1:])
 
 
 def _weighted_coefficients(
@@ -169,15 +180,71 @@ def _weighted_coefficients(
 def _checked(solution: Solution) -> Solution:
     if not isinstance(solution, Solution):
         raise TypeError(f"Expected a `Solution`, but got a {type(solution).__name__}.")
+    if solution.ts.ndim != 1:
+        raise ValueError(
+            "This is a batch of solutions from `vmap`. Draw one member: "
+            "`jax.tree.map(lambda x: x[i], batch)`."
+        )
     return solution
 
 
-def _pick(fields: Any, field: str | None) -> tuple[str, Values]:
-    named = dict(zip("qp", fields, strict=True)) if isinstance(fields, tuple) else {"u": fields}
-    name = next(iter(named)) if field is None else field
-    if name not in named:
-        raise ValueError(f"`field` must be one of {list(named)} for this problem, not {field!r}.")
-    return name, np.asarray(named[name])
+class _Field(NamedTuple):
+    """One leaf of the state, and the real array that is drawn of it."""
+
+    label: str
+    position: int
+    view: Callable
+
+    def leaf_of(self, state: Any) -> Any:
+        return jax.tree.leaves(state)[self.position]
+
+
+def _density(psi: Any) -> Any:
+    return psi.real**2 + psi.imag**2
+
+
+def _fields(solution: Solution) -> dict[str, _Field]:
+    layout = solution.states.layout
+    part, *others = layout.part_types(solution.frame.field_count)
+    paths = [
+        "".join(f".{jax.tree_util.keystr((key,), simple=True)}" for key in path)
+        for path, _ in jax.tree.leaves_with_path(part)
+    ]
+    if not layout.is_complex:
+        names = [name + path for name in ("qp" if others else "u") for path in paths]
+        return {name: _Field(name, i, np.asarray) for i, name in enumerate(names)}
+    views: dict[str, tuple[str, Callable]] = {
+        "density": ("|ψ{}|²", _density),
+        "real": ("Re ψ{}", lambda psi: psi.real),
+        "imag": ("Im ψ{}", lambda psi: psi.imag),
+    }
+    return {
+        name + path: _Field(label.format(path), i, view)
+        for name, (label, view) in views.items()
+        for i, path in enumerate(paths)
+    }
+
+
+def _choose(solution: Solution, field: str | None) -> _Field:
+    fields = _fields(solution)
+    name = re.sub(r"""\[['"]?(.*?)['"]?\]""", r".\1", str(field))
+    for known, chosen in fields.items():
+        if field is None or f"{known}.".startswith(f"{name}."):
+            return chosen
+    raise ValueError(f"`field` must be one of {list(fields)} for this problem, not {field!r}.")
+
+
+def _moments(solution: Solution, index: int, field: str | None) -> tuple[str, Values, Values]:
+    """The label, the mean and the variance of a field."""
+    chosen, layout = _choose(solution, field), solution.states.layout
+    if layout.is_complex:
+        # The spread of |ψ|² does not follow from the moments of ψ, so go through the samples.
+        f = Program(lambda psi: chosen.view(chosen.leaf_of(psi)), *layout.part_types(2))
+        index = check_index(index, len(solution.ts), "index")
+        mean, variance = queries.moments(solution.states, solution.frame, index, f)
+    else:
+        mean, variance = map(chosen.leaf_of, (solution.mean(index), solution.variance(index)))
+    return chosen.label, np.asarray(mean), np.asarray(variance)
 
 
 def _coordinates(x: Coordinates, shape: tuple[int, ...]) -> list[np.ndarray]:
@@ -225,4 +292,4 @@ def _abscissa(x: Coordinates) -> str:
 
 
 def _time(solution: Solution, index: int) -> str:
-    return f"t = {float(solution.ts[index]):.4g}"
+    return f"t = {np.asarray(solution.ts)[index]:.4g}"

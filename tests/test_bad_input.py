@@ -39,7 +39,6 @@ REFUSED = [
     ("ts", [-1e308, 1e308], ValueError, "limit is"),
     *(("params", p, ValueError, "empty") for p in ({}, [], None, np.zeros((0, 2)))),
     ("params", PARAMS | {"k": [1, 2]}, ValueError, r"different lengths.*'k'\]\": 2"),
-    ("params", PARAMS | {"k": 1.0}, ValueError, r"'k'\]` is a scalar.*Repeat"),
     ("params", [{"k": 1}, {"k": 2}], ValueError, "one array for each parameter"),
     ("params", PARAMS | {"k": "stiff"}, TypeError, "array of numbers"),
     ("params", [[1, 2], [3]], TypeError, "rectangular"),

@@ -14,7 +14,7 @@ from numpy.lib import format as npy
 from .atomic import replacing
 
 FORMAT = "dynrb-jax"
-VERSION = 1
+VERSION = 2
 MOST_BYTES = 2**36
 MOST_ENTRIES = 10_000
 # `save` does not compress. A file that was compressed later may swell this much, past an allowance.

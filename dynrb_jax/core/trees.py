@@ -11,9 +11,11 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from .archive import Archive, Entries, to_host
+from .values import as_integers, integer_type
 
 
-def tree_entries(name: str, tree: PyTree) -> Entries:
+def tree_entries(name: str, tree: PyTree, *, by_attribute: bool = False) -> Entries:
+    """With `by_attribute`, a class with named children is stored as a named tuple would be."""
     leaves: list[Any] = []
 
     def outline(node: Any) -> Any:
@@ -32,17 +34,33 @@ def tree_entries(name: str, tree: PyTree) -> Entries:
             return {"dict": [[key, outline(node[key])] for key in sorted(node)]}
         if isinstance(node, tuple) and hasattr(node, "_fields"):
             return {"named": [[key, outline(getattr(node, key))] for key in node._fields]}
+        if by_attribute and isinstance(node, dict) and all(type(key) in (str, int) for key in node):
+            return {"ordered": [[key.key, outline(child)] for key, child in _children(node)]}
+        if by_attribute and all(_is_attribute(key) for key, _ in _children(node)):
+            return {"named": [[key.name, outline(child)] for key, child in _children(node)]}
         return {"other": [outline(leaf) for leaf in jax.tree.leaves(node)]}
 
     skeleton = json.dumps(outline(tree))
     return {f"{name}/skeleton": skeleton} | {f"{name}/{i}": leaf for i, leaf in enumerate(leaves)}
 
 
+def _children(node: Any) -> list[tuple[Any, Any]]:
+    children = jax.tree.leaves_with_path(node, is_leaf=lambda child: child is not node)
+    return [(path[0], child) for path, child in children]
+
+
+def _is_attribute(key: Any) -> bool:
+    return isinstance(key, jax.tree_util.GetAttrKey) and not key.name.startswith("_")
+
+
 def read_tree(archive: Archive, name: str) -> PyTree:
     """A named tuple comes back in a stand-in class, and any other class as a tuple."""
     skeleton, leaves = str(archive.read(f"{name}/skeleton", "text")), dict[int, Array]()
     while (entry := f"{name}/{len(leaves)}") in archive:
-        leaves[len(leaves)] = jax.device_put(archive.read(entry, "any", None))
+        array = archive.read(entry, "any", None)
+        whole = array.dtype.kind in "iu"
+        leaf = as_integers(array, integer_type(array), entry) if whole else jax.device_put(array)
+        leaves[len(leaves)] = leaf
     with archive.blamed(f"`{name}/skeleton` does not describe the arrays beside it"):
         return _build(json.loads(skeleton), leaves.pop)
 
@@ -61,6 +79,8 @@ def _build(node: Any, take: Callable[[int], Array]) -> PyTree:
             return tuple(_build(child, take) for child in children)
         case {"dict": items}:
             return {key: _build(child, take) for key, child in sorted(items)}
+        case {"ordered": items}:
+            return collections.OrderedDict((key, _build(child, take)) for key, child in items)
         case {"named": items}:
             named = _stand_in(tuple(key for key, _ in items))
             return named(*(_build(child, take) for _, child in items))

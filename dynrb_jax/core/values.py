@@ -26,19 +26,55 @@ def is_integer(x: Any) -> bool:
     return is_number(x) and getattr(getattr(x, "dtype", None), "kind", None) in ("i", "u")
 
 
-def as_array(value: Any, name: str) -> Array:
-    """Integers become floats. Booleans and typed random keys stay what they are."""
+def as_numbers(value: Any, name: str) -> Array | np.ndarray:
+    """A JAX array, except that integers from outside JAX stay NumPy's, lest they wrap around."""
     try:
         if not any(isinstance(x, jax.Array) for x in jax.tree.leaves(value)):
             if np.ma.is_masked(value):
                 raise ValueError("some of its entries are masked")
             value = np.asarray(value)
-            # Before JAX sees them, since it would wrap large integers around.
-            value = value.astype(float) if value.dtype.kind in "iu" else value
-        array = jnp.asarray(value)
+            if value.dtype.kind in "iu":
+                return value
+            # Not `jnp.asarray`, which compiles. A copy, since JAX may go on using the buffer.
+            return jax.device_put(value.copy())
+        return value if isinstance(value, jax.Array) else jnp.asarray(value)
     except (TypeError, ValueError) as error:
         raise TypeError(f"`{name}` must be a rectangular array of numbers: {error}") from None
-    return array.astype(float) if jnp.issubdtype(array.dtype, jnp.integer) else array
+
+
+def as_array(value: Any, name: str) -> Array:
+    """Integers become floats. Booleans and typed random keys stay what they are."""
+    array = as_numbers(value, name)
+    return as_type(array, float) if jnp.issubdtype(array.dtype, jnp.integer) else array  # type: ignore[return-value]
+
+
+def as_type(array: Array | np.ndarray, dtype: Any) -> Array:
+    converted = array.astype(dtype)
+    return converted if isinstance(converted, jax.Array) else jax.device_put(converted)
+
+
+def integer_type(array: Array | np.ndarray) -> np.dtype:
+    """JAX's type for these integers: unsigned if only that can hold them."""
+    dtype = jax.dtypes.canonicalize_dtype(array.dtype)
+    if dtype != array.dtype and np.max(array, initial=0) > np.iinfo(dtype).max:
+        return np.dtype(np.uint32)
+    return dtype
+
+
+def as_integers(array: Array | np.ndarray, dtype: np.dtype, name: str) -> Array:
+    """Convert to this type of integer, which must lose nothing."""
+    if isinstance(array, jax.Array) and (
+        array.dtype == dtype or isinstance(array, jax.core.Tracer)
+    ):
+        return array.astype(dtype)
+    with np.errstate(invalid="ignore"):
+        converted = np.asarray(array).astype(dtype)
+    if not np.array_equal(converted, array):
+        raise ValueError(
+            f"`{name}` serves as a seed or an index of type {dtype}, which cannot hold all its "
+            "values. Give whole numbers in that range. Those of 64 bits need `jax_enable_x64`."
+        )
+    return jax.device_put(converted)
 
 
 def concrete(value: Any, name: str) -> np.ndarray:

@@ -20,10 +20,10 @@ def schrodinger(points: int | None = None, dims: int = 1) -> Problem:
     `a` in [0.6, 0.8], up to t = 3. Balance by `"fourier"`.
 
     Args:
-        points: Grid points along each axis; by default 2,048 in 1D and 128 in 2D.
-        dims: 1 for the periodic interval [−40, 40), or 2 for the periodic square [−16, 16)².
+        points: Grid points along each axis; by default 2,048 in 1D, 128 in 2D and 48 in 3D.
+        dims: 1 for the periodic interval [−40, 40), 2 for [−16, 16)², or 3 for [−12, 12)³.
     """
-    model = Schrodinger(box(points, dims, (2048, 40.0), (128, 16.0)))
+    model = Schrodinger(box(points, dims, (2048, 40.0), (128, 16.0), (48, 12.0)))
     return Problem(model, model.initial, degree=4)
 
 

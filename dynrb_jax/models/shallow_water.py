@@ -19,10 +19,10 @@ def shallow_water(points: int | None = None, dims: int = 1) -> Problem:
     t = 5 in 2D. Later the waves break, and need a higher rank. Balance by `"fourier"`.
 
     Args:
-        points: Grid points along each axis; by default 1,000 in 1D and 128 in 2D.
-        dims: 1 for the periodic interval [−10, 10), or 2 for the periodic square [−8, 8)².
+        points: Grid points along each axis; by default 1,000 in 1D, 128 in 2D and 48 in 3D.
+        dims: 1 for the periodic interval [−10, 10), or 2 or 3 for [−8, 8) along each axis.
     """
-    model = ShallowWater(box(points, dims, (1000, 10.0), (128, 8.0)))
+    model = ShallowWater(box(points, dims, (1000, 10.0), (128, 8.0), (48, 8.0)))
     return Problem(model, model.initial, degree=3)
 
 

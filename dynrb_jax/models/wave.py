@@ -19,10 +19,10 @@ def wave(points: int | None = None, dims: int = 1) -> Problem:
     grows as the fastest pulse draws away from the slowest. Balance by `"fourier"`.
 
     Args:
-        points: Grid points along each axis; by default 1,000 in 1D and 128 in 2D.
-        dims: 1 for the periodic interval [−10, 10), or 2 for the periodic square [−10, 10)².
+        points: Grid points along each axis; by default 1,000 in 1D, 128 in 2D and 48 in 3D.
+        dims: 1, 2 or 3. Each axis is the periodic interval [−10, 10).
     """
-    model = Wave(box(points, dims, (1000, 10.0), (128, 10.0)))
+    model = Wave(box(points, dims, (1000, 10.0), (128, 10.0), (48, 10.0)))
     return Problem(model, model.initial, degree=2)
 
 

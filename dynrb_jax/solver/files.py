@@ -1,5 +1,6 @@
 """The entries of every file: a run's factors at the saved times, and how it ended."""
 
+import operator
 from typing import NamedTuple
 
 import equinox as eqx
@@ -9,9 +10,10 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..core.archive import Archive, Entries, complex_name, to_host
 from ..core.status import Status
+from ..core.trees import read_tree, tree_entries
 from ..system.frames import Frame
 from ..system.frames.files import frame_entries, read_frame
-from ..system.layout import Layout
+from ..system.layout import ONE_ARRAY, Layout
 from .state import State
 
 _MOST_AXES = 64
@@ -26,6 +28,9 @@ class Record(NamedTuple):
     frame: Frame
     start_error: Float[Array, " samples"] | None
     unfitted: Bool[Array, " samples"] | None
+    evaluator: str | None
+    sampling_error: Float[Array, ""] | None
+    error: Float[Array, ""] | None
 
 
 def record_entries(record: Record) -> Entries:
@@ -39,8 +44,7 @@ def record_entries(record: Record) -> Entries:
     # Beyond `count` are the samples that only fill a mesh.
     genuine = np.s_[..., : states.count]
     return {
-        "precision": states.layout.dtype.name,
-        "shape": np.array(states.layout.shape, np.int64),
+        **_layout_entries(states.layout),
         "ts": states.t.astype(np.float64),
         "modes": states.modes,
         "amplitudes": states.amplitudes[genuine],
@@ -53,6 +57,9 @@ def record_entries(record: Record) -> Entries:
         "status": record.status,
         "start_error": record.start_error,
         "unfitted": record.unfitted,
+        "evaluator": record.evaluator,
+        "sampling_error": record.sampling_error,
+        "error": record.error,
         **frame_entries(record.frame, states.layout.dtype),
     }
 
@@ -66,6 +73,7 @@ def read_record(archive: Archive) -> Record:
     _, rank, pairs = modes.shape
     archive.require(rank <= pairs, f"`modes` has {rank} rows of length {pairs}")
     frame = read_frame(archive, layout, pairs)
+    archive.require(frame.field_count == 2 or not layout.is_complex, "a Poisson state is complex")
     casimirs = frame.field_count * layout.size - 2 * pairs
     status = archive.read("status", "integer")
     archive.require(int(status) in list(Status), f"`status` is {status}, which is no known code")
@@ -90,7 +98,22 @@ def read_record(archive: Archive) -> Record:
         frame,
         jax.device_put(archive.optional("start_error", real, (count,))),
         jax.device_put(archive.optional("unfitted", "bool", (count,))),
+        str(archive.read("evaluator", "text")) if "evaluator" in archive else None,
+        jax.device_put(archive.optional("sampling_error", "float", ())),
+        jax.device_put(archive.optional("error", "float", ())),
     )
+
+
+def _layout_entries(layout: Layout) -> Entries:
+    entries: Entries = {
+        "precision": layout.dtype.name,
+        "shape": np.array(layout.shape, np.int64),
+        "complex": layout.is_complex,
+    }
+    if layout.tree == ONE_ARRAY:
+        return entries
+    shapes = jax.tree.unflatten(layout.tree, [np.array(shape, np.int64) for shape in layout.shapes])
+    return entries | tree_entries("leaves", shapes, by_attribute=True)
 
 
 def _read_layout(archive: Archive) -> Layout:
@@ -102,7 +125,15 @@ def _read_layout(archive: Archive) -> Layout:
         )
     shape = archive.read("shape", "integer", None, range(1, 2**62))
     archive.require(shape.ndim == 1 and len(shape) <= _MOST_AXES, "`shape` is no list of lengths")
-    return Layout((tuple(shape.tolist()),), dtype)
+    is_complex = bool(archive.optional("complex", "bool", ()))
+    stored = read_tree(archive, "leaves") if "leaves/skeleton" in archive else shape
+    with archive.blamed("`leaves/` does not hold shapes"):
+        leaves, tree = jax.tree.flatten(stored)
+        shapes = tuple(tuple(map(operator.index, leaf.tolist())) for leaf in leaves)
+    layout = Layout(shapes, dtype, tree, is_complex)
+    valid = all(len(s) <= _MOST_AXES and min(s, default=0) >= 0 for s in shapes)
+    archive.require(valid and layout.shape == tuple(shape), "`leaves/` do not add up to `shape`")
+    return layout
 
 
 @eqx.filter_jit

@@ -7,20 +7,18 @@ from typing import Any, TypeVar, cast
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from ..core.archive import write_archive
-from ..core.chunks import chunk_size, map_chunks
-from ..core.linalg import dot
-from ..core.rows import Fields, lift_rows
 from ..core.status import Status
 from ..core.values import check_index, is_integer
+from ..system.checks import check_system, trace_observable
 from ..system.frames import Frame
 from ..system.problem import Problem
-from ..system.system import System
+from . import queries
 from .files import Record, record_entries
-from .state import State, at_index, describe, describe_size, shown_coordinates
+from .state import State, describe, describe_size
 
 Query = TypeVar("Query", bound=Callable)
 
@@ -41,8 +39,8 @@ class Solution(eqx.Module):
     """The ensemble at the saved times, in factored form. It never holds the lifted ensemble.
 
     `index` counts the saved times, and defaults to the last. Whatever is lifted is in the user's
-    coordinates, and is `(q, p)` or, for `Problem.poisson`, the one array u. For a batch of
-    solutions from `vmap`, every result has the batch on its first axis.
+    coordinates, and has the form that `initial` returns: `(q, p)`, ψ or u, in their containers. For
+    a batch of solutions from `vmap`, every result has the batch on its first axis.
 
     Attributes:
         status: A `Status` code for the whole run.
@@ -100,88 +98,80 @@ class Solution(eqx.Module):
     @_for_each_member
     def state(self, index: int = -1) -> State:
         """The `State` at a saved time, to go on from."""
-        if not is_integer(index):
-            raise TypeError(
-                f"`index` must be one integer, which counts the saved times, not {index!r}."
-            )
-        return at_index(self.states, check_index(index, len(self.ts), "index"))
+        return queries.state(self.states, self._checked(index))
 
     @_for_each_member
     def lift(self, index: int = -1, samples: ArrayLike | slice | None = None) -> Any:
         """The states of the `samples`, by default all, with the sample on the first axis."""
-        state = self.state(index)
-        x = shown_coordinates(state).T
-        if samples is not None:
-            picked = check_index(samples, state.count, "samples")
-            x = x.at[picked].get(mode="fill", fill_value=jnp.nan)
-        return state.layout.unflatten(lift_rows(x, self._directions(state)))
+        picked = None if samples is None else check_index(samples, self.states.count, "samples")
+        return queries.lift(self.states, self.frame, self._checked(index), picked)
 
     @_for_each_member
     def lift_basis(self, index: int = -1) -> Any:
         """The 2n basis vectors as states, with the vector on the first axis."""
-        state = self.state(index)
-        moving = tuple(field[: 2 * len(state.modes)] for field in self._directions(state))
-        return state.layout.unflatten(moving)
+        return queries.lift_basis(self.states, self.frame, self._checked(index))
 
     @_for_each_member
     def mean(self, index: int = -1) -> Any:
         """The weighted mean over the samples, at a cost of N + P."""
-        state = self.state(index)
-        mean = dot(shown_coordinates(state), state.weights / state.weights.sum())
-        return state.layout.unflatten(lift_rows(mean, self._directions(state)))
+        return queries.mean(self.states, self.frame, self._checked(index))
 
     @_for_each_member
     def variance(self, index: int = -1) -> Any:
-        """The weighted variance over the samples, with no correction for bias."""
-        state = self.state(index)
-        x, weights = shown_coordinates(state), state.weights / state.weights.sum()
-        centred = x - dot(x, weights)[:, None]
-        covariance = dot(centred * weights, centred.T)
-        variances = ((dot(covariance, u) * u).sum(axis=0) for u in self._directions(state))
-        fields = tuple(jnp.maximum(v, 0) for v in variances)
-        layout = state.layout
-        return layout.split(jnp.add(*fields)) if layout.is_complex else layout.unflatten(fields)
+        """The weighted variance over the samples, with no correction for bias.
+
+        For a complex state it is the mean of |ψ − mean|².
+        """
+        return queries.variance(self.states, self.frame, self._checked(index))
+
+    @_for_each_member
+    def observe(self, f: Callable, index: int = -1) -> PyTree:
+        """`f(q, p, params)` of every sample; or `f(psi, params)`, or `f(u, params)`.
+
+        The samples are lifted a few at a time, so memory stays bounded, under `jax.grad` too.
+
+        Args:
+            f: A function of one sample, in `jax.numpy`. It gets no time. Its `params` is None if
+                the solution was loaded without them.
+            index: Which of the saved times.
+
+        Returns:
+            What `f` returns, which may be any pytree, with the samples on a new first axis.
+        """
+        program = trace_observable(f, self.states.layout, self.frame.field_count, self.params)
+        return queries.observe(self.states, self.frame, self._checked(index), program, self.params)
 
     @_for_each_member
     def energy(self) -> Float[Array, "times samples"]:
-        """H for each sample at each time. The reduced flow conserves only the weighted sum."""
+        """H for each sample at each saved time, which a driven H is given.
+
+        Without a drive or a force, the reduced flow conserves the weighted sum, but not each H.
+        """
         if self.problem is None or self.params is None:
             raise ValueError(
                 "`energy` needs H and the parameters. Use `load(path, problem, params)`."
             )
-        return _energies(self)
+        system, params = check_system(self.problem, self.params, self.states.layout.dtype)
+        return queries.energies(self.states, self.frame, system, params)
 
     def save(self, path: str | os.PathLike) -> None:
         """Write the solution to one .npz file, atomically. `load` reads it back."""
         write_archive(path, "solution", record_entries(record_of(self)))
 
-    def _directions(self, state: State) -> Fields:
-        return self.frame.frozen(state.layout.dtype).directions(state.modes)
+    def _checked(self, index: int) -> Int[Array, ""]:
+        if not is_integer(index):
+            raise TypeError(
+                f"`index` must be one integer, which counts the saved times, not {index!r}."
+            )
+        return check_index(index, len(self.ts), "index")
 
     def __repr__(self) -> str:
         if not isinstance(self.status, jax.Array) or describe(self.status) == "…":
             return f"Solution({describe_size(self.states)})"
-        span = f"{len(self.ts)} times from {describe(self.ts[0])} to {describe(self.ts[-1])}"
+        ts = np.asarray(self.ts)
+        span = f"{len(ts)} times from {describe(ts[0])} to {describe(ts[-1])}"
         return f"Solution({span}, {describe_size(self.states)}, {Status(int(self.status)).name})"
 
 
 def record_of(solution: Solution) -> Record:
     return Record(*(getattr(solution, name) for name in Record._fields))
-
-
-@eqx.filter_jit
-def _energies(solution: Solution) -> Float[Array, "times samples"]:
-    assert solution.problem is not None
-    system = System(solution.problem, solution.states.layout)
-
-    def at_time(index: Array) -> Array:
-        state = at_index(solution.states, index)
-        basis = solution._directions(state)
-
-        def on_chunk(chunk: tuple, _: Array) -> tuple:
-            return jax.vmap(system.energy)(lift_rows(chunk[0], basis), chunk[1]), None
-
-        samples = (shown_coordinates(state).T, solution.params)
-        return map_chunks(on_chunk, samples, chunk_size(system.sample_bytes))[0]
-
-    return jax.lax.map(at_time, jnp.arange(len(solution.ts)))

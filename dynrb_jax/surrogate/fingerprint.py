@@ -1,5 +1,7 @@
 """The entries under `check/`, which tell the problem of a surrogate from any other."""
 
+from typing import NoReturn
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -8,53 +10,93 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from ..core.archive import Archive, Entries, to_host
 from ..core.chunks import count_samples
+from ..core.linalg import dot
 from ..system.system import System
 
 Values = Float[np.ndarray, "samples fields size"]
 
+# A driven H is examined at this many times, through this many random sums of its gradient.
+_TIMES, _SUMS = 256, 4
 
-def fingerprint_entries(system: System, params: PyTree) -> Entries:
+
+def fingerprint_entries(system: System, params: PyTree, ts: Float[Array, " times"]) -> Entries:
     samples = np.unique(np.linspace(0, count_samples(params) - 1, 3).astype(int))
     shape, dtype = (len(samples), len(system.zeros()), system.layout.size), system.layout.dtype
-    starts = to_host(_evaluate(system, params, samples, np.zeros(shape, dtype))[0])
+    random, times = np.random.default_rng(0), to_host(ts)[:1].astype(np.float64)
+    offsets, sums = random.uniform(-1, 1, shape), random.normal(size=(_SUMS, shape[-1]))
+    if system.time_dependent:
+        # Uneven, so that no periodic drive is always caught in one phase.
+        fractions = (np.arange(_TIMES) + random.uniform(size=_TIMES)) / _TIMES
+        times = np.append(times, times[0] + fractions * (to_host(ts)[-1] - times[0]))
+    probes = (times, sums.astype(dtype))
+    starts = to_host(_evaluate(system, params, samples, np.zeros(shape, dtype), *probes)[0])
     # A start at rest or at equilibrium would hide some terms of H. A random point shows them all.
-    scale = np.where(_sizes(starts) > 0, _sizes(starts), 1)
-    points = (scale * np.random.default_rng(0).uniform(-1, 1, shape)).astype(dtype)
-    return {
-        "check/samples": samples,
-        "check/starts": starts,
-        "check/points": points,
-        "check/gradients": _evaluate(system, params, samples, points)[1],
+    points = (np.where(_sizes(starts) > 0, _sizes(starts), 1) * offsets).astype(dtype)
+    _, gradients, drive = _evaluate(system, params, samples, points, *probes)
+    entries: Entries = {
+        "samples": samples,
+        "starts": starts,
+        "points": points,
+        "gradients": gradients,
     }
+    entries["force"] = system.has_force
+    if system.time_dependent:
+        entries |= {"times": times, "sums": probes[1], "drive": drive}
+    return {f"check/{name}": value for name, value in entries.items()}
 
 
 def check_fingerprint(archive: Archive, system: System, params: PyTree) -> None:
+    def refuse(difference: str) -> NoReturn:
+        raise ValueError(
+            f"The surrogate in {archive.path} was fitted on another problem: {difference}. Pass "
+            "the problem that it was fitted on, and as `params` those samples or nothing."
+        )
+
+    driven, forced = "check/times" in archive, bool(archive.optional("check/force", "bool", ()))
+    if driven != system.time_dependent:
+        refuse(f"that one had `time_dependent={driven}`")
+    if forced != system.has_force:
+        refuse(f"that one had {'a' if forced else 'no'} `force`")
     samples = archive.read("check/samples", "integer", (None,), range(count_samples(params)))
-    shape = (len(samples), len(system.zeros()), system.layout.size)
+    real, size = system.layout.dtype.name, system.layout.size
+    shape = (len(samples), len(system.zeros()), size)
     starts, points, gradients = (
-        archive.read(f"check/{name}", system.layout.dtype.name, shape)
-        for name in ("starts", "points", "gradients")
+        archive.read(f"check/{name}", real, shape) for name in ("starts", "points", "gradients")
     )
-    found = _evaluate(system, params, samples, points)
-    for name, new, old in zip(("initial", "hamiltonian"), found, (starts, gradients), strict=True):
-        if not _agree(np.asarray(new), old):
-            raise ValueError(
-                f"The surrogate in {archive.path} was fitted on another problem: `{name}` gives "
-                "other values for its steering samples. Pass the problem that it was fitted on, "
-                "and as `params` those samples or nothing."
-            )
+    times = archive.read("check/times", "float", (None,)) if driven else np.zeros(1)
+    sums = archive.read("check/sums", real, (None, size)) if driven else np.zeros((1, size), real)
+    found = jax.tree.map(np.asarray, _evaluate(system, params, samples, points, times, sums))
+    field = "`hamiltonian` or `force`" if forced else "`hamiltonian`"
+    if not _agree(found[0], starts):
+        refuse("`initial` gives other values for its steering samples")
+    if not _agree(found[1], gradients):
+        refuse(f"{field} gives other values for its steering samples")
+    if driven and not _agree(found[2], archive.read("check/drive", real, found[2].shape)):
+        refuse(f"{field} gives other values at later times")
 
 
 @eqx.filter_jit
 def _evaluate(
-    system: System, params: PyTree, samples: Int[np.ndarray, " samples"], points: Values
-) -> tuple[Float[Array, "samples fields size"], Float[Array, "samples fields size"]]:
-    """The initial data of these samples, and their ∇H at the points."""
+    system: System,
+    params: PyTree,
+    samples: Int[np.ndarray, " samples"],
+    points: Values,
+    times: Float[np.ndarray, " times"],
+    sums: Float[np.ndarray, "sums size"],
+) -> tuple[Array, Array, Array | None]:
+    """These samples' starts, their gradients at the points, and sums of those at each time."""
+    chosen = jax.tree.map(lambda x: x[samples], params)
 
-    def of_one(sample: PyTree, point: Array | Values) -> tuple[Array, Array]:
-        return jnp.stack(system.initial(sample)), jnp.stack(system.gradient(tuple(point), sample))
+    def gradients(t: Array) -> Array:
+        return jnp.stack(
+            jax.vmap(system.gradient, (0, 0, None))(tuple(points.swapaxes(0, 1)), chosen, t), 1
+        )
 
-    return jax.vmap(of_one)(jax.tree.map(lambda x: x[samples], params), points)
+    starts, drive = jnp.stack(jax.vmap(system.initial)(chosen), 1), None
+    if system.time_dependent:
+        drive = jax.lax.map(lambda t: dot(gradients(t), jnp.transpose(sums)), times)
+        drive = drive.reshape(-1, *drive.shape[2:])
+    return starts, gradients(times[0]), drive
 
 
 def _sizes(values: Values) -> Float[np.ndarray, "1 fields 1"]:

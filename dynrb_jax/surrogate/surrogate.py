@@ -25,6 +25,7 @@ from ..solver.solution import Solution, record_of
 from ..solver.spread import Job
 from ..solver.start import judge_setting, project, store_weights
 from ..solver.state import State, describe_size, factor_layout
+from ..system.checks import check_system
 from ..system.problem import Problem
 from ..system.samples import check_params, check_params_like, check_weights
 from ..system.system import System
@@ -104,7 +105,9 @@ class Surrogate(eqx.Module):
         entries = (
             record_entries(record_of(self.solution))
             | fit_entries(fit, params)
-            | fingerprint_entries(System(problem, self.start.layout), params)
+            | fingerprint_entries(
+                *check_system(problem, params, self.start.layout.dtype), self.solution.ts
+            )
         )
         write_archive(path, "surrogate", entries)
 

@@ -14,15 +14,17 @@ from .layout import Layout
 from .problem import Problem
 
 
-def part_names(problem: Problem) -> tuple[str, ...]:
-    if problem.is_complex:
-        return ("psi",)
-    return ("q", "p") if problem.frame.field_count == 2 else ("u",)
+def part_names(is_complex: bool, field_count: int) -> tuple[str, ...]:
+    return ("psi",) if is_complex else ("q", "p") if field_count == 2 else ("u",)
+
+
+def _names(problem: Problem) -> tuple[str, ...]:
+    return part_names(problem.is_complex, problem.frame.field_count)
 
 
 def checked_start(problem: Problem, initial: Callable, sample: PyTree) -> Any:
     """What `initial` returns, with arrays for its leaves."""
-    start, names = _call(initial, "initial", {"params": sample}), part_names(problem)
+    start, names = call(initial, "initial", {"params": sample}), _names(problem)
     if names == ("u",) and (isinstance(start, tuple) or not _is_one_array(start)):
         raise TypeError("For `Problem.poisson`, `initial` must return one array u.")
     if not problem.is_complex and any(map(jnp.iscomplexobj, jax.tree.leaves(start))):
@@ -52,22 +54,25 @@ def checked_start(problem: Problem, initial: Callable, sample: PyTree) -> Any:
 
 def layout_of(problem: Problem, start: Any) -> Layout:
     """The layout of a checked start, of which only the shapes and types are read."""
-    leaves, tree = jax.tree.flatten(start[0] if len(part_names(problem)) == 2 else start)
+    leaves, tree = jax.tree.flatten(start[0] if len(_names(problem)) == 2 else start)
     dtype = jnp.promote_types(jnp.result_type(*jax.tree.leaves(start), 1.0), jnp.float32)
     shapes = tuple(leaf.shape for leaf in leaves)
     layout = Layout(shapes, np.finfo(dtype).dtype, tree, problem.is_complex)
     if layout.size == 0:
         raise ValueError(f"`initial` returned an empty state, of shape {layout.shape}.")
+    return layout
+
+
+def check_fit(problem: Problem, layout: Layout) -> None:
     if not problem.frame.fits(layout.shape):
         raise ValueError(
             f"`initial` returned shape {layout.shape}, but the problem's coordinates (from "
             "`balance`, or its Poisson structure) are for another shape."
         )
-    return layout
 
 
 def checked_energy(problem: Problem, hamiltonian: Callable, *args: Any) -> Float[Array, ""]:
-    energy = _call(hamiltonian, "hamiltonian", _named(problem, args))
+    energy = call(hamiltonian, "hamiltonian", _named(problem, args))
     if not is_number(energy) or jnp.iscomplexobj(energy):
         raise TypeError(
             "`hamiltonian` must return a real scalar, the energy of one sample, but returned "
@@ -78,7 +83,7 @@ def checked_energy(problem: Problem, hamiltonian: Callable, *args: Any) -> Float
 
 def checked_force(problem: Problem, force: Callable, *args: Any) -> Any:
     """What `force` returns, with arrays for its leaves."""
-    result = _call(force, "force", _named(problem, args))
+    result = call(force, "force", _named(problem, args))
     if problem.is_complex:
         return _like(args[0], result, "psi")
     if not isinstance(result, tuple | list) or len(result) != 2:
@@ -133,22 +138,22 @@ def _shapes(tree: PyTree) -> PyTree:
 
 
 def _named(problem: Problem, args: tuple) -> dict[str, Any]:
-    return dict(zip((*part_names(problem), "params", "t"), args, strict=False))
+    return dict(zip((*_names(problem), "params", "t"), args, strict=False))
 
 
-def _call(function: Callable, name: str, arguments: dict[str, Any]) -> Any:
-    call = f"{name}({', '.join(arguments)})"
+def call(function: Callable, name: str, arguments: dict[str, Any]) -> Any:
+    usage = f"{name}({', '.join(arguments)})"
     try:
         return function(*arguments.values())
     except Exception as error:
         if isinstance(error, TypeError) and not _takes(function, len(arguments)):
             raise TypeError(
-                f"`{name}` takes the wrong number of arguments: it is called as `{call}`."
-                + _advice(function, list(arguments))
+                f"`{name}` takes the wrong number of arguments: it is called as `{usage}`."
+                + (_advice(function, list(arguments)) if name in ("hamiltonian", "force") else "")
             ) from error
         types = jax.tree.map(jax.typeof, arguments["params"])
         error.add_note(
-            f"This came from `{call}`, which is traced by JAX for one sample. It must use "
+            f"This came from `{usage}`, which is traced by JAX for one sample. It must use "
             f"`jax.numpy`, and here its `params` is {types}."
         )
         raise
@@ -165,8 +170,6 @@ def _takes(function: Callable, count: int) -> bool:
 
 
 def _advice(function: Callable, names: list[str]) -> str:
-    if names == ["params"]:
-        return ""
     if "t" in names and _takes(function, len(names) - 1):
         return " With `time_dependent=True`, both `hamiltonian` and `force` take the time last."
     if "t" not in names and _takes(function, len(names) + 1):

@@ -44,13 +44,16 @@ class Layout:
     def size(self) -> int:
         return sum(map(math.prod, self.shapes))
 
+    @property
+    def leaf_type(self) -> np.dtype:
+        return np.result_type(self.dtype, np.complex64) if self.is_complex else self.dtype
+
     def matches(self, other: "Layout") -> bool:
         """Whether the two differ at most in their containers, whose classes no file can hold."""
         return dataclasses.replace(other, tree=self.tree) == self
 
     def describe(self) -> str:
-        kind = np.result_type(self.dtype, np.complex64) if self.is_complex else self.dtype
-        return f"{kind} fields of shape {' and '.join(map(str, self.shapes))}"
+        return f"{self.leaf_type} fields of shape {' and '.join(map(str, self.shapes))}"
 
     def split(self, field: Inexact[Array, "*rows size"]) -> PyTree:
         """Cut one flat field into the user's leaves, keeping any leading axes."""
@@ -64,6 +67,11 @@ class Layout:
     def parts(self, fields: Fields) -> tuple[PyTree, ...]:
         """The arguments of H: (q, p), (ψ,) or (u,)."""
         return tuple(map(self.split, (jax.lax.complex(*fields),) if self.is_complex else fields))
+
+    def part_types(self, field_count: int) -> tuple[PyTree, ...]:
+        """The shapes and types of one sample's `parts`."""
+        leaves = [jax.ShapeDtypeStruct(shape, self.leaf_type) for shape in self.shapes]
+        return (jax.tree.unflatten(self.tree, leaves),) * (1 if self.is_complex else field_count)
 
     def unflatten(self, fields: Fields) -> Any:
         """What `initial` returns, (q, p), ψ or u, keeping any leading axes."""

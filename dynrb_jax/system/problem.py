@@ -2,8 +2,8 @@
 
 import copy
 import functools
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Hashable
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
@@ -12,14 +12,31 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from ..core.values import check_integer
 from .frames import Frame, Scaled, poisson_frame
+from .layout import Layout
+from .tracing import untraced
+
+Module = TypeVar("Module", bound=eqx.Module)
+
+
+class Memory:
+    """The traces of one `Problem`.
+
+    It compares by identity, so that the user's own `jit` tells a new problem from an old one too.
+    """
+
+    def __init__(self) -> None:
+        self.traces: dict[Hashable, Any] = {}
+
+    def __reduce__(self) -> tuple:
+        return Memory, ()
 
 
 class Problem(eqx.Module):
     """The system q̇ = ∂H/∂p, ṗ = −∂H/∂q, for every value of its parameters.
 
-    Both functions must be pure, as for `jax.jit`. They are compiled once, even for several
-    problems, so a later change to a global that they read goes unseen. Put what changes in
-    `params`, or in the fields of an `equinox.Module`.
+    The functions must be pure, as for `jax.jit`. A `Problem` traces them when it is first used, and
+    keeps what they then read from attributes, closures and globals. After a change to those, make a
+    new `Problem`. Problems that compute the same share their compiled code.
 
     Args:
         hamiltonian: `hamiltonian(q, p, params)`, the energy of one sample, a real scalar. It may
@@ -42,6 +59,9 @@ class Problem(eqx.Module):
     degree: int | None = eqx.field(static=True)
     time_dependent: bool = eqx.field(static=True)
     is_complex: bool = eqx.field(static=True)
+    # `check_system` gives a problem with `Traced` functions. That has a layout, and no memory.
+    memory: Memory | None = eqx.field(static=True)
+    layout: Layout | None = eqx.field(static=True)
 
     def __init__(
         self,
@@ -61,6 +81,7 @@ class Problem(eqx.Module):
         self.degree = None if degree is None else check_integer(degree, "degree", 1)
         self.time_dependent = bool(time_dependent)
         self.is_complex = False
+        self.memory, self.layout = Memory(), None
 
     @classmethod
     def complex(
@@ -115,7 +136,8 @@ class Problem(eqx.Module):
         return with_frame(problem, poisson_frame(structure))
 
     def __repr__(self) -> str:
-        function = getattr(self.hamiltonian, "func", self.hamiltonian)
+        function = untraced(self.hamiltonian)
+        function = getattr(function, "func", function)
         name = getattr(function, "__name__", type(function).__name__)
         forms = ", time_dependent" * self.time_dependent + ", force" * (self.force is not None)
         return (
@@ -125,12 +147,13 @@ class Problem(eqx.Module):
 
 
 def _as_pytree(function: Callable, name: str) -> Callable:
-    """A bare function is no valid leaf, and would keep a `Solution` from leaving `jax.jit`."""
+    """A bare function is no valid leaf, and would keep a problem from passing through `jax.jit`."""
     if not callable(function):
         raise TypeError(f"`{name}` must be callable, but is a {type(function).__name__}.")
-    is_leaf = jax.tree_util.treedef_is_leaf(jax.tree.structure(function))
-    if not is_leaf or isinstance(function, eqx.Module | jax.tree_util.Partial):
-        return function
+    return jax.tree.map(lambda leaf: _without_leaves(leaf) if callable(leaf) else leaf, function)
+
+
+def _without_leaves(function: Callable) -> Callable:
     try:
         hash(function)
     except TypeError:
@@ -143,9 +166,9 @@ def with_frame(problem: Problem, frame: Frame) -> Problem:
     return replaced(problem, frame=frame)
 
 
-def replaced(problem: Problem, **fields: Any) -> Problem:
+def replaced(module: Module, **fields: Any) -> Module:
     """As `dataclasses.replace`, which needs a constructor that takes every field."""
-    problem = copy.copy(problem)
+    module = copy.copy(module)
     for name, value in fields.items():
-        object.__setattr__(problem, name, value)
-    return problem
+        object.__setattr__(module, name, value)
+    return module

@@ -1,7 +1,8 @@
 """A problem on flat fields of a known layout: what the solver works with."""
 
+from collections.abc import Callable
+
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
@@ -9,10 +10,11 @@ from ..core.rows import Fields
 from .frames import Frame
 from .layout import Layout
 from .problem import Problem
+from .tracing import Traced
 
 
 class System(eqx.Module):
-    """A problem on flat fields of a known layout: what the solver works with."""
+    """A traced problem on flat fields, from `check_system`. `jit` compares it by its traces."""
 
     problem: Problem
     layout: Layout = eqx.field(static=True)
@@ -49,26 +51,28 @@ class System(eqx.Module):
         return (jnp.zeros(self.layout.size, self.layout.dtype),) * self.problem.frame.field_count
 
     def initial(self, sample: PyTree) -> Fields:
-        with jax.default_matmul_precision("highest"):
-            return self._flatten(self.problem.initial(sample))
+        return self._flatten(self._run(self.problem.initial, "value", sample))
 
     def energy(self, fields: Fields, sample: PyTree, t: ArrayLike = 0.0) -> Float[Array, ""]:
         """The user's H."""
-        with jax.default_matmul_precision("highest"):
-            energy = self.problem.hamiltonian(*self._arguments(fields, sample, t))
-        return jnp.asarray(energy, self.layout.dtype)
+        return self._run(self.problem.hamiltonian, "value", *self._arguments(fields, sample, t))
 
     def gradient(self, fields: Fields, sample: PyTree, t: ArrayLike = 0.0) -> Fields:
         """The Y for which the velocity is B·Y. It is ∇H, but for a force or a complex state."""
-        # ∂H/∂ψ̄ is (∂H/∂q + i ∂H/∂p) / 2.
-        scale = 0.5 if self.layout.is_complex else 1.0
-        _, pull_back = jax.vjp(lambda fields: self.energy(fields, sample, t), fields)
-        (gradient,) = pull_back(jnp.asarray(scale, self.layout.dtype))
+        arguments = self._arguments(fields, sample, t)
+        slopes = self._run(self.problem.hamiltonian, "slope", *arguments)
+        gradient = self._flatten(slopes if len(slopes) == 2 else slopes[0])
+        if self.layout.is_complex:
+            # JAX's gradient is ∂H/∂q − i ∂H/∂p, and ∂H/∂ψ̄ is half its conjugate.
+            gradient = (0.5 * gradient[0], -0.5 * gradient[1])
         if self.problem.force is None:
             return gradient
-        with jax.default_matmul_precision("highest"):
-            dq, dp = self._flatten(self.problem.force(*self._arguments(fields, sample, t)))
+        dq, dp = self._flatten(self._run(self.problem.force, "value", *arguments))
         return gradient[0] - dp, gradient[1] + dq
+
+    def _run(self, function: Callable, view: str, *args: PyTree) -> PyTree:
+        assert isinstance(function, Traced), "A `System` comes from `check_system`."
+        return function.run(view, *args)
 
     def _arguments(self, fields: Fields, sample: PyTree, t: ArrayLike) -> tuple:
         time = (jnp.asarray(t, float),) if self.time_dependent else ()

@@ -1,0 +1,177 @@
+"""A function of the user's as a pytree that `jit` compares by what it computes.
+
+`jit` compares functions by identity. It would compile again for an equal lambda, and would not for
+a method whose object has changed.
+"""
+
+import dataclasses
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+from jaxtyping import Array, PyTree
+
+from .keys import program_key
+
+
+def shapes_of(tree: PyTree) -> PyTree:
+    """The types of the leaves, with nothing about the devices that hold them."""
+
+    def shape_of(x: Any) -> jax.ShapeDtypeStruct:
+        x = x if isinstance(x, jax.ShapeDtypeStruct) else jax.typeof(x)
+        return jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type)
+
+    return jax.tree.map(shape_of, tree)
+
+
+def signature_of(tree: PyTree) -> Hashable:
+    leaves, structure = jax.tree.flatten(shapes_of(tree))
+    return structure, tuple((x.shape, x.dtype) for x in leaves)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Code:
+    key: Hashable
+    signature: Hashable
+    output_signature: Hashable
+    inputs: PyTree = dataclasses.field(compare=False, repr=False)
+    outputs: PyTree = dataclasses.field(compare=False, repr=False)
+    jaxpr: Jaxpr = dataclasses.field(compare=False, repr=False)
+    # The jaxpr's constants, with None for those that are leaves of the `Program`.
+    fixed: list[Any] = dataclasses.field(compare=False, repr=False)
+
+    def __hash__(self) -> int:
+        return hash(self.signature)
+
+
+class Program(eqx.Module):
+    """A function that was traced for arguments of one type. Arrays that it read are leaves."""
+
+    constants: list[Array | None]
+    code: _Code = eqx.field(static=True, repr=False)
+
+    def __init__(self, function: Callable, *args: PyTree):
+        with jax.default_matmul_precision("highest"):
+            # A new lambda, since JAX remembers the trace of a function that it has seen.
+            trace = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)
+            traced, outputs = trace(*shapes_of(args))
+            self.constants, fixed = _split_constants(traced)
+            key = program_key(traced, fixed)
+        signatures = signature_of(args), signature_of(outputs)
+        self.code = _Code(key, *signatures, shapes_of(args), outputs, traced.jaxpr, fixed)
+
+    def accepts(self, *args: PyTree) -> bool:
+        return signature_of(args) == self.code.signature
+
+    def __call__(self, *args: PyTree) -> PyTree:
+        code = self.code
+        if not self.accepts(*args):
+            raise TypeError(f"Traced for {code.signature}, but called with {signature_of(args)}.")
+        constants = [a if b is None else b for a, b in zip(code.fixed, self.constants, strict=True)]
+        results = jax.core.eval_jaxpr(code.jaxpr, constants, *jax.tree.leaves(args))
+        return jax.tree.unflatten(jax.tree.structure(code.outputs), map(jnp.asarray, results))
+
+
+def _split_constants(traced: ClosedJaxpr) -> tuple[list[Array | None], list[Any]]:
+    """The constants that become leaves, and those that stay in the program.
+
+    Indices and scalars stay, and so does an array that the compiler can work on in advance, such
+    as the grid in exp(−x²). As a leaf it would be worked on again at every step.
+    """
+    jaxpr = traced.jaxpr
+    values = dict(zip(jaxpr.constvars, traced.consts, strict=True))
+    known = {var for var, value in values.items() if not isinstance(value, jax.core.Tracer)}
+    folded = set()
+    for equation in jaxpr.eqns:
+        operands = [x for x in equation.invars if not isinstance(x, Literal)]
+        if known.issuperset(operands):
+            folded.update(operands)
+    leaves: list[Array | None] = []
+    fixed: list[Any] = []
+    for var, value in values.items():
+        if var not in known:
+            leaf, value = value, None
+        elif jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
+            leaf = None
+        else:
+            # A copy, since a NumPy array may change, and a JAX array may be tied to a device.
+            leaf, value = None, np.array(value, var.aval.dtype)
+            if value.ndim and jnp.issubdtype(value.dtype, jnp.inexact) and var not in folded:
+                with jax.ensure_compile_time_eval():
+                    leaf, value = jax.device_put(value), None
+        leaves.append(leaf)
+        fixed.append(value)
+    return leaves, fixed
+
+
+@dataclasses.dataclass(frozen=True)
+class _Source:
+    """A callable less its arrays. All compare equal, so that none has a say in compiling."""
+
+    tree: Any = dataclasses.field(compare=False)
+    rest: list[Any] = dataclasses.field(compare=False)
+
+    def with_arrays(self, arrays: list[Array]) -> Callable:
+        supply = iter(arrays)
+        return jax.tree.unflatten(self.tree, [next(supply) if x is None else x for x in self.rest])
+
+
+def arrays_of(function: Callable | None) -> list[Array]:
+    """The arrays that a callable holds as a pytree, such as a network's weights."""
+    return list(filter(eqx.is_array, jax.tree.leaves(function)))
+
+
+class Traced(eqx.Module):
+    """Stands in for a callable of the user's, whose attributes it shows too.
+
+    Args:
+        function: The callable. Its own arrays stay inputs, and so keep their gradients.
+        args: Arguments of the types to trace for.
+        **views: For each program to make, a `view(function, *args)`. One is named `value`.
+    """
+
+    arrays: list[Array]
+    programs: dict[str, Program]
+    source: _Source = eqx.field(static=True, repr=False)
+
+    def __init__(self, function: Callable, args: tuple, **views: Callable):
+        leaves, tree = jax.tree.flatten(function)
+        source = _Source(tree, [None if eqx.is_array(x) else x for x in leaves])
+
+        def trace(view: Callable) -> Program:
+            return Program(lambda x, *args: view(source.with_arrays(x), *args), self.arrays, *args)
+
+        self.arrays, self.source = arrays_of(function), source
+        self.programs = {name: trace(view) for name, view in views.items()}
+
+    @property
+    def function(self) -> Callable:
+        return self.source.with_arrays(self.arrays)
+
+    @property
+    def argument_types(self) -> tuple:
+        return self.programs["value"].code.inputs[1:]
+
+    def accepts(self, *args: PyTree) -> bool:
+        return self.programs["value"].accepts(self.arrays, *args)
+
+    def run(self, view: str, *args: PyTree) -> PyTree:
+        return self.programs[view](self.arrays, *args)
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        if not kwargs and all(map(eqx.is_array, jax.tree.leaves(args))) and self.accepts(*args):
+            return self.run("value", *args)
+        return self.function(*args, **kwargs)
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_") or name in ("arrays", "programs", "source"):
+            raise AttributeError(name)
+        return getattr(self.function, name)
+
+
+def untraced(function: Any) -> Any:
+    return function.function if isinstance(function, Traced) else function
