@@ -58,7 +58,9 @@ def rk4(problem: drb.Problem, end: float) -> Solver:
         if start[0].ndim == 1:
             return _lawson(field, lambda u: u, start, h, steps)
         # Written out, the stages fuse and repeat their stencils: three times slower in 2D.
-        return jax.lax.fori_loop(0, steps, lambda _, u: rk4_step(lambda u, _: field(u), u, h, h), start)
+        return jax.lax.fori_loop(
+            0, steps, lambda _, u: rk4_step(lambda u, _: field(u), u, h, h), start
+        )
 
     return jax.vmap(solve, (0, None))
 

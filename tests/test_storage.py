@@ -15,12 +15,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from data import write_version_1 as version_1
 from data.write_version_1 import PARAMS, PROBLEM, TS, WEIGHTS, X, hamiltonian, initial
 from jax.sharding import Mesh
 from numpy.testing import assert_allclose, assert_array_equal
 
 import dynrb_jax as drb
-from dynrb_jax.core import archive
+from dynrb_jax.core import archive, atomic, trees
 
 ROOT = Path(__file__).parents[1]
 SOLUTION, SURROGATE = (ROOT / f"tests/data/{kind}_v1.npz" for kind in ("solution", "surrogate"))
@@ -104,6 +105,19 @@ def test_kept_surrogate_matches_the_closed_form(surrogate):
     solution = surrogate(NEW)
     assert solution.status == drb.Status.OK
     assert_allclose(solution.lift(), exact(NEW, TS[-1]), atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(name, marks=[] if name == "projected4" else pytest.mark.slow)
+        for name in version_1.METHODS
+    ],
+)
+def test_kept_surrogate_of_each_method_predicts_as_it_did(name):
+    surrogate = drb.load(ROOT / f"tests/data/{name}_v1.npz", PROBLEM)
+    with np.load(ROOT / "tests/data/predictions_v1.npz") as predictions:
+        assert_allclose(surrogate(version_1.NEW).lift(), predictions[name], atol=1e-12)
 
 
 def test_every_entry_is_documented():
@@ -291,9 +305,9 @@ def test_parameters_in_a_class_of_the_user_must_be_passed(surrogate, path):
     ids=["array", "nested"],
 )
 def test_containers_come_back(tree, path):
-    archive.write_archive(path, "tree", drb.storage.trees.tree_entries("params", tree))
+    archive.write_archive(path, "tree", trees.tree_entries("params", tree))
     with archive.open_archive(path) as file:
-        assert eqx.tree_equal(drb.storage.trees.read_tree(file, "params"), tree)
+        assert eqx.tree_equal(trees.read_tree(file, "params"), tree)
 
 
 def test_loaded_surrogate_saves_again(surrogate, path):
@@ -360,6 +374,9 @@ def test_process_killed_in_mid_save_leaves_the_old_file(kept, path):
     before = path.read_bytes()
     child = subprocess.run([sys.executable, "-c", DIE_IN_MID_SAVE, path], cwd=ROOT, timeout=120)
     assert child.returncode == -signal.SIGKILL
+    if nameless := atomic._open_nameless(path.with_name("trial")):
+        nameless.close()
+        assert os.listdir(path.parent) == ["run"]
     assert path.read_bytes() == before
 
 
@@ -374,6 +391,17 @@ def test_failed_save_leaves_no_litter(kept, path):
         kept.save(path.parent / "missing" / "run")
     assert os.listdir(path.parent) == ["run"]
     assert path.read_bytes() == b"old"
+
+
+@pytest.mark.parametrize("nameless", [True, False])
+@pytest.mark.parametrize("failure", [KeyboardInterrupt, MemoryError, OSError])
+@pytest.mark.parametrize("step", ["numpy.lib.format.write_array", "os.replace"])
+def test_no_failure_leaves_litter(step, failure, nameless, kept, path, monkeypatch):
+    if not nameless:
+        monkeypatch.delattr(os, "O_TMPFILE", raising=False)
+    with mock.patch(step, side_effect=failure), pytest.raises(failure):
+        kept.save(path)
+    assert os.listdir(path.parent) == []
 
 
 def test_permissions_and_links_are_as_for_open(kept, path):
@@ -436,7 +464,7 @@ def test_each_entry_is_checked(path):
     ("changes", "message"),
     [
         ({"format": "another"}, "not a solution"),
-        ({"version": 2, "modes": None}, "newer format"),
+        ({"version": 3, "modes": None}, "newer format"),
         ({"weights": np.array([{}, {}, {}])}, "`weights` has type object"),
         ({"amplitudes": lambda z: z[..., :2]}, "`amplitudes` has shape"),
         ({"ranks": lambda ranks: ranks + 1}, "`ranks` has a value outside"),

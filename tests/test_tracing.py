@@ -146,6 +146,8 @@ def test_energies_that_differ_in_a_second_derivative_do_not_either():
 def test_a_custom_rule_may_read_the_parameters():
     problem = drb.Problem(lambda q, p, k: with_jvp(k)(q), at_rest)
     assert slope(*check_system(problem, [5.0])) == 5
+    solution = drb.solve(problem, [5.0], [0, 1], rank=1, dt=0.5, method=drb.ProjectedRK(order=2))
+    assert_allclose(solution.lift()[1], -5)
 
 
 @pytest.mark.parametrize(

@@ -21,16 +21,44 @@ def replacing(path: str | os.PathLike) -> Iterator[BinaryIO]:
     # Not `tempfile`, whose files only their owner may read.
     temporary = target.with_name(f".dynrb-{secrets.token_hex(8)}.tmp")
     try:
-        with open(temporary, "xb") as file:
+        nameless = _open_nameless(temporary)
+        with nameless or open(temporary, "xb") as file:
             with contextlib.suppress(OSError):
-                shutil.copymode(target, temporary)
+                shutil.copymode(target, _path_of(file) if nameless else temporary)
             yield file
             file.flush()
             os.fsync(file.fileno())
+            if nameless:
+                _link(file, temporary)
         os.replace(temporary, target)
     finally:
         temporary.unlink(missing_ok=True)
     _sync_folder(target.parent)
+
+
+def _open_nameless(temporary: Path) -> BinaryIO | None:
+    """A file in this folder that is gone even if the process is killed, where Linux offers one."""
+
+    def create() -> BinaryIO:
+        return open(os.open(temporary.parent, os.O_TMPFILE | os.O_WRONLY, 0o666), "wb")
+
+    try:
+        # Some file systems make such a file, but cannot give it a name afterwards.
+        with create() as trial:
+            _link(trial, temporary)
+        temporary.unlink()
+        return create()
+    except (AttributeError, OSError):
+        return None
+
+
+def _path_of(file: BinaryIO) -> str:
+    return f"/proc/self/fd/{file.fileno()}"
+
+
+def _link(file: BinaryIO, name: Path) -> None:
+    # Only when given a descriptor, which it ignores here, does `os.link` follow the link.
+    os.link(_path_of(file), name, src_dir_fd=file.fileno(), follow_symlinks=True)
 
 
 def _sync_folder(folder: Path) -> None:

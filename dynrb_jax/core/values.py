@@ -26,6 +26,11 @@ def is_integer(x: Any) -> bool:
     return is_number(x) and getattr(getattr(x, "dtype", None), "kind", None) in ("i", "u")
 
 
+def as_plain_integer(x: Any) -> Any:
+    """Any integer as Python's, which can be hashed. All else is left for a check to refuse."""
+    return int(x) if is_integer(x) else x
+
+
 def as_numbers(value: Any, name: str) -> Array | np.ndarray:
     """A JAX array, except that integers from outside JAX stay NumPy's, lest they wrap around."""
     try:

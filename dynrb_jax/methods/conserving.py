@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from ..core.linalg import dot, gram, mix, real_map
+from ..core.values import as_plain_integer
 from ..evaluators.base import Riders, Time
 from ..geometry.derivatives import Convergence, fixed_point, no_iteration, orthonormalize
 from ..system.frames import Modes
@@ -36,7 +37,7 @@ class EnergyConserving(Method):
         order: 2, or 4 by the triple jump.
     """
 
-    order: int = eqx.field(default=2, static=True)
+    order: int = eqx.field(default=2, static=True, converter=as_plain_integer)
 
     def __check_init__(self) -> None:
         check_order(self, self.order, tuple(_COMPOSITIONS))

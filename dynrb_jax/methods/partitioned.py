@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from ..core.linalg import gram, mix
+from ..core.values import as_plain_integer
 from ..evaluators.base import Riders, Rule, Time
 from ..geometry.derivatives import Convergence
 from ..geometry.schemes import BasisScheme, Tangent
@@ -38,7 +39,7 @@ class PartitionedRK(Method):
         basis: `Tangent()`, the paper's Algorithm 2, or `MuntheKaas(...)`, its Algorithm 1.
     """
 
-    order: int = eqx.field(default=2, static=True)
+    order: int = eqx.field(default=2, static=True, converter=as_plain_integer)
     basis: BasisScheme = Tangent()
 
     def __check_init__(self) -> None:

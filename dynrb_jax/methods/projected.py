@@ -11,6 +11,7 @@ from jaxtyping import Array, Complex, Inexact, PyTree
 
 from ..core import devices
 from ..core.linalg import dot, gram, mix, real_map
+from ..core.values import as_plain_integer
 from ..evaluators.base import Riders, Rule, Time
 from ..geometry.derivatives import Convergence, no_iteration, orthonormalize
 from ..system.system import System
@@ -30,7 +31,7 @@ class ProjectedRK(Method):
         order: 2, 3 or 4, which is also the number of field evaluations in a step.
     """
 
-    order: int = eqx.field(default=4, static=True)
+    order: int = eqx.field(default=4, static=True, converter=as_plain_integer)
     cuts_first_step: ClassVar[bool] = True
 
     def __check_init__(self) -> None:

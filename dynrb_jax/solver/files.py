@@ -31,6 +31,7 @@ class Record(NamedTuple):
     evaluator: str | None
     sampling_error: Float[Array, ""] | None
     error: Float[Array, ""] | None
+    duration: Float[Array, ""] | None
 
 
 def record_entries(record: Record) -> Entries:
@@ -60,6 +61,7 @@ def record_entries(record: Record) -> Entries:
         "evaluator": record.evaluator,
         "sampling_error": record.sampling_error,
         "error": record.error,
+        "duration": record.duration,
         **frame_entries(record.frame, states.layout.dtype),
     }
 
@@ -101,6 +103,7 @@ def read_record(archive: Archive) -> Record:
         str(archive.read("evaluator", "text")) if "evaluator" in archive else None,
         jax.device_put(archive.optional("sampling_error", "float", ())),
         jax.device_put(archive.optional("error", "float", ())),
+        jax.device_put(archive.optional("duration", "float", ())),
     )
 
 

@@ -11,11 +11,12 @@ from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 from ..core.chunks import count_samples, pad_samples
 from ..core.linalg import join, noise, unit_of
 from ..core.rows import lift_rows
-from ..core.status import Status, announce_if_known, flag
+from ..core.status import Status, Verdict, announce_if_known, flag
 from ..core.values import Numbers, check_time
 from ..evaluators.base import Time
 from ..methods.ensemble import Ensemble, Factors, Measure, normal_part
 from ..system.checks import check_problem, check_system
+from ..system.frames import Frame
 from ..system.problem import Problem
 from ..system.samples import check_weights
 from ..system.system import System
@@ -96,15 +97,23 @@ def describe_step(system: System, params: PyTree, run: Run, settings: Settings) 
 def lift(problem: Problem, state: State) -> Any:
     """The state of every sample in the user's coordinates: `(q, p)`, each `(P, *shape)`.
 
-    For `Problem.poisson` it is the one array u.
+    It has the form that `initial` returns: for other problems ψ or u, and in their containers.
     """
     check_problem(problem)
     check_is_state(state)
-    wrong = ~made_in(state, problem.frame)
-    announce_if_known(flag(wrong, Status.WRONG_COORDINATES))
-    basis = problem.frame.frozen(state.layout.dtype).directions(state.modes)
+    lifted, verdict = _lift(problem.frame, state)
+    announce_if_known(verdict)
+    return lifted
+
+
+@jax.jit
+def _lift(frame: Frame, state: State) -> tuple[Any, Verdict]:
+    wrong = ~made_in(state, frame)
+    if not frame.fits(state.layout.shape) or frame.pairs(state.layout.size) != state.modes.shape[1]:
+        raise ValueError(Status.WRONG_COORDINATES.message)
+    basis = frame.frozen(state.layout.dtype).directions(state.modes)
     x = jnp.where(wrong, jnp.nan, shown_coordinates(state))
-    return state.layout.unflatten(lift_rows(x.T, basis))
+    return state.layout.unflatten(lift_rows(x.T, basis)), flag(wrong, Status.WRONG_COORDINATES)
 
 
 def missed_fraction(ensemble: Ensemble, factors: Factors, count: int, t: Time) -> Float[Array, ""]:

@@ -69,8 +69,9 @@ class Program(eqx.Module):
 
     def __call__(self, *args: PyTree) -> PyTree:
         code = self.code
-        if not self.accepts(*args):
-            raise TypeError(f"Traced for {code.signature}, but called with {signature_of(args)}.")
+        # Containers may differ: a file gives back a stand-in for a class of the user's.
+        if signature_of(jax.tree.leaves(args)) != signature_of(jax.tree.leaves(code.inputs)):
+            raise TypeError(f"Traced for {code.inputs}, but called with {shapes_of(args)}.")
         constants = [a if b is None else b for a, b in zip(code.fixed, self.constants, strict=True)]
         results = jax.core.eval_jaxpr(code.jaxpr, constants, *jax.tree.leaves(args))
         return jax.tree.unflatten(jax.tree.structure(code.outputs), map(jnp.asarray, results))
