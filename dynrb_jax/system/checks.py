@@ -104,7 +104,6 @@ def _recall(
         ),
         tuple(x.weak_type for x in jax.tree.leaves(one_sample(params))),
         jax.dtypes.canonicalize_dtype(float),
-        jax.sharding.get_abstract_mesh(),
     )
     memory = {} if problem.memory is None else problem.memory.traces
     if key not in memory:
@@ -154,7 +153,7 @@ def _trace(
     def energy(hamiltonian: Callable, *args: Any) -> Any:
         return jnp.asarray(checked_energy(problem, hamiltonian, *args), layout.dtype)
 
-    # Traced from H itself and not from its jaxpr, in which a custom rule loses its closure.
+    # The gradient is traced now too, since a custom rule would be read only when it is used.
     parts = tuple(range(1, len(args) - problem.time_dependent))
     slope = jax.grad(energy, parts)
     traced["hamiltonian"] = Traced(functions["hamiltonian"], args, value=energy, slope=slope)

@@ -15,10 +15,11 @@ _CUSTOM_CALLS = frozenset({"custom_jvp_call", "custom_vjp_call"})
 _MOST_ORDERS = 4
 
 
-def program_key(traced: ClosedJaxpr, constants: list[Any]) -> Hashable:
+def program_key(traced: ClosedJaxpr, constants: list[Any]) -> Hashable | None:
     """The key of a jaxpr, of these among its constants, and of its custom derivatives.
 
     A custom rule shows only in the derivative, so that is traced too, until it brings no new rule.
+    None means that the jaxpr cannot stand for its function, since a rule closes over traced values.
     """
     keys, known, rules = [value_key(constants)], set[Hashable](), set[Hashable]()
     keys.append(_equations_key(traced.jaxpr, rules))
@@ -28,10 +29,12 @@ def program_key(traced: ClosedJaxpr, constants: list[Any]) -> Hashable:
         known |= rules
         try:
             traced = _derivative(traced)
-        except Exception:  # Whatever has no derivative is not shared. It may still run.
+        except Exception:  # Also for a function that has no derivative, and may never need one.
+            break
+        if any(isinstance(x, jax.core.Tracer) for x in traced.consts):
             break
         keys.append(value_key(traced, rules))
-    return object()
+    return None
 
 
 def value_key(value: Any, rules: set[Hashable] | None = None) -> Hashable:

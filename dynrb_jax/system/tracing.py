@@ -13,9 +13,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+from jax.sharding import AbstractMesh, use_abstract_mesh
 from jaxtyping import Array, PyTree
 
 from .keys import program_key
+
+# One trace serves on any mesh, and on each of its devices.
+_NO_MESH = AbstractMesh((), ())
 
 
 def shapes_of(tree: PyTree) -> PyTree:
@@ -43,6 +47,8 @@ class _Code:
     jaxpr: Jaxpr = dataclasses.field(compare=False, repr=False)
     # The jaxpr's constants, with None for those that are leaves of the `Program`.
     fixed: list[Any] = dataclasses.field(compare=False, repr=False)
+    # What is called in place of a jaxpr that has no key. Such code is never shared.
+    function: Callable | None
 
     def __hash__(self) -> int:
         return hash(self.signature)
@@ -55,14 +61,15 @@ class Program(eqx.Module):
     code: _Code = eqx.field(static=True, repr=False)
 
     def __init__(self, function: Callable, *args: PyTree):
-        with jax.default_matmul_precision("highest"):
+        with jax.default_matmul_precision("highest"), use_abstract_mesh(_NO_MESH):
             # A new lambda, since JAX remembers the trace of a function that it has seen.
             trace = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)
             traced, outputs = trace(*shapes_of(args))
             self.constants, fixed = _split_constants(traced)
             key = program_key(traced, fixed)
+        direct = None if key is not None else lambda *args: function(*args)
         signatures = signature_of(args), signature_of(outputs)
-        self.code = _Code(key, *signatures, shapes_of(args), outputs, traced.jaxpr, fixed)
+        self.code = _Code(key, *signatures, shapes_of(args), outputs, traced.jaxpr, fixed, direct)
 
     def accepts(self, *args: PyTree) -> bool:
         return signature_of(args) == self.code.signature
@@ -72,6 +79,9 @@ class Program(eqx.Module):
         # Containers may differ: a file gives back a stand-in for a class of the user's.
         if signature_of(jax.tree.leaves(args)) != signature_of(jax.tree.leaves(code.inputs)):
             raise TypeError(f"Traced for {code.inputs}, but called with {shapes_of(args)}.")
+        if code.function is not None:
+            with jax.default_matmul_precision("highest"):
+                return jax.tree.map(jnp.asarray, code.function(*args))
         constants = [a if b is None else b for a, b in zip(code.fixed, self.constants, strict=True)]
         results = jax.core.eval_jaxpr(code.jaxpr, constants, *jax.tree.leaves(args))
         return jax.tree.unflatten(jax.tree.structure(code.outputs), map(jnp.asarray, results))
