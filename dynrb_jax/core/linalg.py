@@ -1,6 +1,7 @@
 """Products of short, wide matrices, whose rows are modes or coefficients.
 
-Complex products are taken as real ones, which XLA runs about twice as fast.
+Large complex products are taken as real ones, which XLA runs faster. Small ones are not: a product
+needs no compiling, but splitting its factors does.
 """
 
 import functools
@@ -14,6 +15,8 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Complex, Float, Inexact
 
 _BLOCK = 64
+# A product of up to this many terms counts as small.
+_SMALL = 2**19
 
 
 def dot(a: Inexact[Array, "..."], b: Inexact[Array, "..."]) -> Inexact[Array, "..."]:
@@ -21,13 +24,13 @@ def dot(a: Inexact[Array, "..."], b: Inexact[Array, "..."]) -> Inexact[Array, ".
     return jnp.matmul(a, b, precision=jax.lax.Precision.HIGHEST)
 
 
-def inner(a: Float[Array, "k m"], b: Float[Array, "n m"]) -> Float[Array, "k n"]:
+def inner(a: Inexact[Array, "k m"], b: Inexact[Array, "n m"]) -> Inexact[Array, "k n"]:
     """`a @ bᵀ`, for long rows.
 
     In float32 it sums in blocks: one running sum over a near-constant row errs by 1e-4.
     """
     size = a.shape[1]
-    if a.dtype != jnp.float32 or size <= 2 * _BLOCK:
+    if a.real.dtype != jnp.float32 or size <= 2 * _BLOCK:
         return dot(a, b.T)
     padding = ((0, 0), (0, -size % _BLOCK))
     a, b = (jnp.pad(x, padding).reshape(len(x), -(-size // _BLOCK), _BLOCK) for x in (a, b))
@@ -51,11 +54,15 @@ def real_map(matrix: Complex[Array, "n k"]) -> Float[Array, "2*n 2*k"]:
 
 def mix(matrix: Complex[Array, "n k"], rows: Complex[Array, "k m"]) -> Complex[Array, "n m"]:
     """`matrix @ rows`."""
+    if len(matrix) * rows.size <= _SMALL:
+        return dot(matrix, rows)
     return join(dot(real_map(matrix), split(rows)))
 
 
 def gram(a: Complex[Array, "k m"], b: Complex[Array, "n m"]) -> Complex[Array, "k n"]:
     """`a @ bᴴ`."""
+    if len(a) * b.size <= _SMALL:
+        return inner(a, b.conj())
     left, right = jnp.split(join(inner(split(a), split(b))), 2, axis=-1)
     return left - 1j * right
 

@@ -1,22 +1,19 @@
 """Projected Runge-Kutta, exponential where the problem has frequencies."""
 
-import operator
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Complex, Inexact, PyTree
 
-from ..core import devices
 from ..core.linalg import dot, gram, mix, real_map
 from ..core.values import as_plain_integer
 from ..evaluators.base import Riders, Rule, Time
 from ..geometry.derivatives import Convergence, no_iteration, orthonormalize
 from ..system.system import System
 from .base import Method, Step, Velocity, check_order
-from .ensemble import Amplitudes, Ensemble, Factored, Factors
+from .ensemble import Amplitudes, Ensemble, Factored, Factors, Measure
 from .exponential import TABLEAUS, final_slopes, step_weights
 
 
@@ -44,51 +41,26 @@ class ProjectedRK(Method):
         self, ensemble: Ensemble, constants: Any, factors: Factors, t: Time, dt: Step
     ) -> tuple[Factors, Convergence, PyTree]:
         weights = step_weights(self.order, ensemble.frame, dt)
-        etd, rank = weights.first is not None, len(factors.modes)
-        # How often each stage is retracted. At order 4, a V that still belongs to the start of the
-        # step would cost the second stage one order. The result is retracted after the loop.
-        sweeps = np.array([1 + (self.order == 4), *[1] * (self.order - 2), 0])
-
-        def stage(carry: tuple, row: tuple) -> tuple:
-            (point, factored, first), (node, weight, count) = carry, row
-            slope = _projected_field(ensemble, point, factored, t + node * dt)
-            terms = [(weight.start, factors), (weight.latest, slope.factors)]
-            if etd:
-                first = jax.tree.map(lambda a, b: jnp.where(node == 0, a, b), slope.factors, first)
-                terms.insert(1, (weight.first, first))
-            target = _combine(terms)
-
-            def sweep(found: tuple) -> tuple:
-                point, overlap = _retract(ensemble, target, found[1].v)
-                return point, ensemble.measure.factor(point.amplitudes), overlap
-
-            point, factored, overlap = jax.lax.fori_loop(
-                0,
-                int(sweeps.max()),
-                lambda done, found: devices.when(done < count, sweep, found),
-                (point, factored, jnp.zeros((rank, len(target.modes)), point.modes.dtype)),
+        nodes, uses = TABLEAUS[self.order].c, self._uses(weights.first is not None)
+        stage, slopes, record = factors, [], []
+        for i, (node, used) in enumerate(zip(nodes, uses, strict=True)):
+            factored = _factor(ensemble.measure, stage.amplitudes)
+            slopes.append(_projected_field(ensemble, stage, factored, t + node * dt))
+            if i == self.order - 1:
+                row = [weights.final[j] for j in used]
+            else:
+                row = [w[i] for w in (weights.first, weights.latest) if w is not None]
+            terms = zip(
+                [weights.start[i], *row], [factors, *(slopes[j].factors for j in used)], strict=True
             )
-            return (point, factored, first), (slope, overlap)
-
-        first = Factors(*(jnp.zeros_like(x, shape=(2 * rank, x.shape[1])) for x in factors))
-        found: tuple
-        (_, factored, _), found = jax.lax.scan(
-            stage,
-            (factors, ensemble.measure.factor(factors.amplitudes), first if etd else None),
-            (jnp.asarray(TABLEAUS[self.order].c, t.dtype), weights, sweeps),
-        )
-        stacked, overlaps = found
-        slopes = [jax.tree.map(operator.itemgetter(i), stacked) for i in range(self.order)]
-        uses = self._uses(etd)
-        terms = [(weights.final[j], slopes[j].factors) for j in uses[-1]]
-        result, overlap = _retract(
-            ensemble, _combine([(weights.start[-1], factors), *terms]), factored.v
-        )
-        record = [
-            (slope.rule, _rider_map(matrix, [slopes[j] for j in used]))
-            for slope, matrix, used in zip(slopes, [*overlaps[:-1], overlap], uses, strict=True)
-        ]
-        return result, no_iteration(result.amplitudes), record
+            target = _combine(list(terms))
+            stage, overlap = _retract(ensemble.measure, target, factored.v)
+            if self.order == 4 and i == 0:
+                # V still belongs to the start of the step, which would cost one order.
+                v = _factor(ensemble.measure, stage.amplitudes).v
+                stage, overlap = _retract(ensemble.measure, target, v)
+            record.append((slopes[-1].rule, _rider_map(overlap, [slopes[j] for j in used])))
+        return stage, no_iteration(stage.amplitudes), record
 
     def ride(
         self, velocity: Velocity, record: PyTree, z: Riders, dt: Step
@@ -116,6 +88,11 @@ class _Slope(NamedTuple):
     rule: Rule
 
 
+# Under `jit`, each of these is traced once for all the stages.
+_factor = jax.jit(Measure.factor)
+
+
+@eqx.filter_jit
 def _projected_field(ensemble: Ensemble, stage: Factors, factored: Factored, t: Time) -> _Slope:
     """Project F = X + iωC on the tangent space: (G − core·V)ᵀ W + Vᵀ (F V), where G = F W."""
     (w, z), (r, v, r_inverse) = stage, factored
@@ -142,14 +119,16 @@ def _combine(terms: list[tuple[Inexact[Array, " #pairs"], Factors]]) -> Factors:
     )
 
 
-def _retract(ensemble: Ensemble, target: Factors, v: Amplitudes) -> tuple[Factors, Array]:
+@jax.jit
+def _retract(measure: Measure, target: Factors, v: Amplitudes) -> tuple[Factors, Array]:
     """Cut the target A to rank n by one subspace iteration from V: W = qr(A V), Z = A W."""
-    sketch = mix(ensemble.measure.gram(target.amplitudes, v).T, target.modes)
+    sketch = mix(measure.gram(target.amplitudes, v).T, target.modes)
     _, modes = orthonormalize(sketch, None, None)
     overlap = gram(target.modes, modes).T
     return Factors(modes, mix(overlap, target.amplitudes)), overlap
 
 
+@jax.jit
 def _rider_map(overlap: Complex[Array, "rank terms"], slopes: list[_Slope]) -> Array:
     """The real matrix that takes a rider's start, and its G and z at each slope, to its new z."""
     rank = len(overlap)
