@@ -72,7 +72,7 @@ def solve(
     options = Options(rank, dt, method, evaluator, weights, tol, start, progress, throw)
     with devices.working_on(mesh, (params, start, problem)) as where:
         job = prepare(problem, params, ts, options, where)
-        solution = finish(job, evolve_any(job).run, throw)
+        solution = finish(job, evolve_any(job).run, options)
     return devices.hand_back(solution)
 
 

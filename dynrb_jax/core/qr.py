@@ -18,17 +18,20 @@ Rows = Complex[Array, "n m"]
 Square = Complex[Array, "n n"]
 Support = Float[Array, " m"] | None
 
-# Up to this many entries, Householder QR stays on one thread and is the faster.
-_SMALL = 2048
+# Up to this many entries, Householder QR stays on one thread and is the faster. It also needs no
+# compiling, which for a factorisation that runs only once outweighs a slow run.
+_SMALL, _SMALL_ONCE = 2048, 2**16
 # A CPU stops when the rows are orthonormal. Other devices take a fixed number of passes, since a
 # loop of unknown length would make them wait for the host.
 _MOST_PASSES, _FIXED_PASSES = 8, 6
 
 
-@functools.partial(jax.jit, static_argnums=2)
-def factorize(rows: Rows, support: Support, axis: str | None) -> tuple[Square, Rows]:
+@functools.partial(jax.jit, static_argnums=(2, 3))
+def factorize(
+    rows: Rows, support: Support, axis: str | None, once: bool = False
+) -> tuple[Square, Rows]:
     """The values of `derivatives.orthonormalize`."""
-    if rows.size <= _SMALL and axis is None:
+    if rows.size <= (_SMALL_ONCE if once else _SMALL) and axis is None:
         return _householder(rows, support)
 
     @jax.jit

@@ -17,22 +17,22 @@ from ..core.linalg import cutoff, dot, finite_part, gram, mix, pseudo_inverse, t
 from ..core.qr import Rows, Square, factorize
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
+@functools.partial(jax.custom_jvp, nondiff_argnums=(2, 3))
 def orthonormalize(
-    rows: Rows, support: Float[Array, " m"] | None, axis: str | None
+    rows: Rows, support: Float[Array, " m"] | None, axis: str | None, once: bool = False
 ) -> tuple[Square, Rows]:
     """Factor `rows` = R Q with orthonormal rows Q, whatever their rank.
 
     Rows of Q that the data leaves free are spread over the columns in proportion to `support`.
     With `axis`, the columns are sharded. R is a general square matrix, and so is its derivative:
-    never solve with it as a triangular one.
+    never solve with it as a triangular one. `once` says that the call is in no loop.
     """
-    return factorize(rows, support, axis)
+    return factorize(rows, support, axis, once)
 
 
 @orthonormalize.defjvp
-def _orthonormalize_jvp(axis: str | None, primals: tuple, tangents: tuple) -> tuple:
-    r, q = orthonormalize(*primals, axis)
+def _orthonormalize_jvp(axis: str | None, once: bool, primals: tuple, tangents: tuple) -> tuple:
+    r, q = orthonormalize(*primals, axis, once)
     d_r = total(gram(tangents[0], q), axis)
     return (r, q), (d_r, mix(pseudo_inverse(r), tangents[0] - mix(d_r, q)))
 

@@ -77,10 +77,10 @@ class Measure(eqx.Module):
     def gram(self, a: Amplitudes, b: Amplitudes) -> Square:
         return self.total(gram(a, b * self.weights))
 
-    def factor(self, z: Amplitudes) -> Factored:
+    def factor(self, z: Amplitudes, once: bool = False) -> Factored:
         steers = self.steers
         root = jnp.sqrt(jnp.where(self.weights > 0, self.weights, 1)) * (self.weights > 0)
-        r, q = orthonormalize(z * root, root, self._axis)
+        r, q = orthonormalize(z * root, root, self._axis, once)
         r_inverse = pseudo_inverse(r)
         v = q * (1 / jnp.where(steers, root, 1))
         v = devices.when(~steers.all(), lambda v: jnp.where(steers, v, mix(r_inverse, z)), v)

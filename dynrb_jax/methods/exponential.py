@@ -54,8 +54,9 @@ class Weights(NamedTuple):
 def step_weights(order: int, frame: Frame, dt: Float[Array, ""]) -> Weights:
     """The weights of the scheme that the frame asks for."""
     fractions, lawson, etd = _tables(order)
+    scale = jnp.where(np.arange(4)[:, None, None] == 0, 1, dt)
     if frame.frequencies is None:
-        table = jnp.asarray(lawson.sum(axis=2, keepdims=True), dt.dtype)
+        table = scale * lawson.sum(axis=2, keepdims=True).astype(dt.dtype)
     else:
         angles = jnp.asarray(fractions, dt.dtype)[:, None] * dt * frame.frequencies
         values = jax.lax.complex(jnp.cos(angles), -jnp.sin(angles))
@@ -65,9 +66,9 @@ def step_weights(order: int, frame: Frame, dt: Float[Array, ""]) -> Weights:
             padded = np.pad(lawson, ((0, 0), (0, 0), (0, 3 * len(fractions))))
             mixing = jnp.where(frame.off_centre, etd, padded).astype(dt.dtype)
         # A matrix product also keeps XLA from fusing the exponentials into each row they multiply.
-        table = jax.lax.complex(dot(mixing, values.real), dot(mixing, values.imag))
+        table = dot((scale * mixing).astype(values.dtype), values)
     start, first, latest, final = table
-    return Weights(start, None if frame.off_centre is None else dt * first, dt * latest, dt * final)
+    return Weights(start, None if frame.off_centre is None else first, latest, final)
 
 
 def final_slopes(order: int, etd: bool) -> list[int]:

@@ -1,28 +1,29 @@
 """How far a reduced solution lies from the full model's."""
 
-import dataclasses
 import math
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Bool, Complex, Float, PyTree
 
 from ..core import devices
 from ..core.chunks import map_chunks
-from ..core.linalg import gram, length
+from ..core.linalg import gram, join, length
 from ..core.rows import lift_rows
 from ..core.status import Status, Verdict, traced
 from ..core.values import check_count
-from ..methods.ensemble import coordinates
-from ..methods.unreduced import usual_method
+from ..evaluators.base import Time
+from ..methods.unreduced import FullScheme, usual_method
 from ..system.checks import check_system
 from ..system.frames import Frame
 from ..system.problem import Problem
 from ..system.system import System
 from .checks import check_state, check_times
 from .full import first_failure, full_chunk_size, solve_chunk
+from .loop import march
 from .schedule import Schedule
 from .solution import Solution
 from .state import State, at_index, shown_coordinates
@@ -53,9 +54,7 @@ def estimate_error(
     if traced(solution.states):
         raise TypeError("`estimate_error` needs a concrete solution. Call it outside `jit`.")
     check_state(solution.state(), system, params)
-    system, params, states, frame = devices.on_host(
-        (system, params, solution.states, solution.frame)
-    )
+    states = devices.on_host(solution.states)
     shown = states.amplitudes[-1, : states.active[-1], : states.count]
     x = np.concatenate([shown.real, shown.imag, states.casimirs[:, : states.count]]).T.astype(float)
     if not np.isfinite(x).all():
@@ -63,27 +62,20 @@ def estimate_error(
             f"The solution did not reach its last time. {Status(int(solution.status)).message}"
         )
     picked, shares = _pick(x / (np.abs(x).max() or 1), samples)
-    few = jax.tree.map(lambda leaf: leaf[picked], params)
-    states = dataclasses.replace(
-        states,
-        amplitudes=states.amplitudes[..., picked],
-        casimirs=states.casimirs[:, picked],
-        stored_weights=states.stored_weights[picked],
-        count=len(picked),
-    )
+    system, params, frame = devices.on_host((system, params, solution.frame))
     duration = states.t[-1] - states.t[0] if solution.duration is None else solution.duration
     span = float(states.t[0]) * system.time_dependent + np.array([0, float(duration)])
-    dt, exact_start = float(solution.longest_step) or 1.0, solution.evaluator != "sampled"
+    dt, eps = float(solution.longest_step) or 1.0, float(np.finfo(shown.dtype).eps)
+    # The sampled evaluator only approximates a start, and so cannot be told from another's.
+    resumed = solution.resumed and not (solution.evaluator == "sampled" and states.fresh[0])
+    arguments = (jax.tree.map(lambda leaf: leaf[picked], params), _ends(states, picked), frame)
 
     previous = np.nan
     for halvings in range(1, _MOST_HALVINGS + 1):
         schedule = check_times(span, dt / 2**halvings, bounded=False)
-        found = _errors(system, few, states, frame, schedule, exact_start)[:2]
-        estimate, size = (math.hypot(*(np.sqrt(shares) * np.asarray(x))) for x in found)
-        if (
-            abs(estimate - previous)
-            <= estimate / 10 + 100 * float(np.finfo(shown.dtype).eps) * size
-        ):
+        norms = np.asarray(_compare(system, *arguments, schedule, resumed))
+        estimate, size = (math.hypot(*(np.sqrt(shares) * x)) for x in norms.T)
+        if abs(estimate - previous) <= estimate / 10 + 100 * eps * size < math.inf:
             return jax.device_put(system.layout.dtype.type(estimate))
         previous = estimate
     raise RuntimeError(
@@ -104,54 +96,70 @@ def _pick(x: Float[np.ndarray, "samples directions"], count: int) -> tuple[np.nd
     return picked, 1 / (count * chance[picked])
 
 
+class _Ends(NamedTuple):
+    """A few samples at the first and at the last saved time."""
+
+    modes: Complex[np.ndarray, "2 rank pairs"]
+    first: Float[np.ndarray, "samples directions"]
+    last: Float[np.ndarray, "samples directions"]
+    fresh: Bool[np.ndarray, ""]
+
+
+def _ends(states: Any, picked: np.ndarray) -> _Ends:
+    """From states on the host. A run goes on with all its modes, but shows only the active ones."""
+    first, last = states.amplitudes[[0, -1]][..., picked]
+    last[states.active[-1] :] = 0
+    x = (np.concatenate([z.real, z.imag, states.casimirs[:, picked]]).T for z in (first, last))
+    return _Ends(states.modes[[0, -1]], next(x), next(x), np.asarray(states.fresh[0]))
+
+
+@eqx.filter_jit
+def _compare(
+    system: System, params: PyTree, ends: _Ends, frame: Frame, schedule: Schedule, resumed: bool
+) -> Float[Array, "samples 2"]:
+    """Each sample's distance from the full model at the last time, and its norm.
+
+    The full model begins at `initial`. If the run was `resumed` from a state, it begins there,
+    unless that state is just the projection of `initial`.
+    """
+    frame, modes = frame.frozen(system.layout.dtype), jnp.asarray(ends.modes)
+    first, last = (frame.directions(w) for w in modes)
+
+    def on_chunk(chunk: tuple, _: Array) -> tuple:
+        params, x_first, x_last = chunk
+        start = jax.vmap(system.initial)(params)
+        if resumed:
+            c, z = frame.encode(start), join(x_first.T[: 2 * modes.shape[1]]).T
+            same = length(gram(c, modes[0]) - z) <= jnp.finfo(c.dtype).eps ** 0.5 * length(c)
+            pairs = zip(start, lift_rows(x_first, first), strict=True)
+            start = tuple(jnp.where(ends.fresh & same[:, None], *pair) for pair in pairs)
+        scheme = FullScheme(system, params, start, usual_method(system))
+
+        def advance(state: PyTree, t: Time, dt: Time, _: None) -> tuple[PyTree, None]:
+            return scheme.step(state, t, dt.astype(system.layout.dtype))[0], None
+
+        saved = march(advance, scheme.encode(start), schedule)[0]
+        full = jnp.hstack(scheme.decode(jax.tree.map(lambda x: x[-1], saved)))
+        reduced = jnp.hstack(lift_rows(x_last, last))
+        return length(jnp.stack([full - reduced, reduced], axis=1)), None
+
+    return map_chunks(on_chunk, (params, ends.first, ends.last), full_chunk_size(system))[0]
+
+
 @eqx.filter_jit
 def distance_from_full(
     system: System, params: PyTree, states: State, schedule: Schedule
 ) -> tuple[Float[Array, ""], Verdict]:
-    """The Frobenius distance at the last time, for a run that began at `initial`."""
-    errors, _, verdict = _errors(system, params, states, system.frame, schedule, False)
-    return length(errors), verdict
-
-
-@eqx.filter_jit
-def _errors(
-    system: System,
-    params: PyTree,
-    states: State,
-    frame: Frame,
-    schedule: Schedule,
-    exact_start: bool,
-) -> tuple[Float[Array, " samples"], Float[Array, " samples"], Verdict]:
-    """Each sample's distance from the full model at the last time, and its norm.
-
-    The full model begins where the run began. That is `initial` if the first state is fresh and,
-    for an `exact_start`, is the projection of `initial`; otherwise it is the first state.
-    """
-    frame, ends = frame.frozen(system.layout.dtype), [at_index(states, i) for i in (0, -1)]
-    bases = jax.vmap(frame.directions)(jnp.stack([state.modes for state in ends]))
-    first, last = (tuple(field[i] for field in bases) for i in (0, 1))
+    """The Frobenius distance at the last time, and how the full model fared."""
+    state = at_index(states, -1)
+    basis = system.frame.directions(state.modes)
 
     def on_chunk(chunk: tuple, _: Array) -> tuple:
-        params, z, x_first, x_last = chunk
-        start, fresh = jax.vmap(system.initial)(params), ends[0].fresh
-        if exact_start:
-            c = frame.encode(start)
-            slack = jnp.finfo(c.dtype).eps ** 0.5 * length(c)
-            fresh &= (length(gram(c, ends[0].modes) - z) <= slack)[:, None]
-        start = tuple(
-            jnp.where(fresh, *pair) for pair in zip(start, lift_rows(x_first, first), strict=True)
-        )
-        saved, verdicts = solve_chunk(system, params, start, schedule, usual_method(system))
-        reduced = jnp.hstack(lift_rows(x_last, last))
-        error = jnp.hstack([field[-1] for field in saved]) - reduced
-        return (*length(jnp.stack([error, reduced])), verdicts), None
+        params, x = chunk
+        saved, verdicts = solve_chunk(system, params, schedule, usual_method(system))
+        error = jnp.hstack([field[-1] for field in saved]) - jnp.hstack(lift_rows(x, basis))
+        return (length(error), verdicts), None
 
-    z = ends[0].amplitudes[:, : states.count]
-    samples = (
-        params,
-        z.T,
-        coordinates(z, states.casimirs[:, : states.count]).T,
-        shown_coordinates(ends[1]).T,
-    )
-    (errors, sizes, verdicts), _ = map_chunks(on_chunk, samples, full_chunk_size(system))
-    return errors, sizes, first_failure(verdicts)
+    samples = (params, shown_coordinates(state).T)
+    (errors, verdicts), _ = map_chunks(on_chunk, samples, full_chunk_size(system))
+    return length(errors), first_failure(verdicts)

@@ -75,9 +75,7 @@ def _solve_all(
     system: System, params: PyTree, schedule: Schedule, method: FullMethod, size: int
 ) -> tuple[PyTree, Verdict]:
     def on_chunk(params: PyTree, _: Array) -> tuple:
-        saved, verdicts = solve_chunk(
-            system, params, jax.vmap(system.initial)(params), schedule, method
-        )
+        saved, verdicts = solve_chunk(system, params, schedule, method)
         return (tuple(field.swapaxes(0, 1) for field in saved), verdicts), None
 
     (saved, verdicts), _ = map_chunks(on_chunk, params, size)
@@ -93,9 +91,10 @@ def first_failure(verdicts: Verdict) -> Verdict:
 
 
 def solve_chunk(
-    system: System, params: PyTree, start: Fields, schedule: Schedule, method: FullMethod
+    system: System, params: PyTree, schedule: Schedule, method: FullMethod
 ) -> tuple[Fields, Verdict]:
     """The fields at each saved time, and a verdict for each sample."""
+    start = jax.vmap(system.initial)(params)
     scheme = FullScheme(system, params, start, method)
 
     def advance(carry: tuple, t: Time, dt: Time, _: None) -> tuple:

@@ -20,36 +20,37 @@ from ..system.system import System
 
 # Instability is suspected once the largest sample has grown this many times.
 _GROWTH = 3
+# It is found if the unexplained energy is this part of H's terms, which for a quadratic H are 2H.
+_UNEXPLAINED = 0.15
 
 
 class _Account(NamedTuple):
-    """One sample's state, energy and ∇H at two times, in units that keep products in range."""
+    """Two states of one sample under the H of one time. Energies are in multiples of `unit`²."""
 
+    unit: Float[Array, ""]
     fields: Float[Array, "2 entries"]
     gradient: Float[Array, "2 entries"]
-    # The change of H, its round-off, and H's true rate of change at each time.
+    velocity: Float[Array, "2 entries"]
     change: Float[Array, ""]
     round_off: Float[Array, ""]
-    power: Float[Array, " 2"]
 
 
-def _account(system: System, fields: Fields, sample: PyTree, times: Float[Array, " 2"]) -> _Account:
-    def at(fields: Fields, t: Array) -> tuple:
-        energy, (gradient, power) = jax.value_and_grad(system.energy, (0, 2))(fields, sample, t)
-        return energy, gradient, power, system.gradient(fields, sample, t)
-
-    energy, gradient, power, driving = jax.vmap(at)(fields, times)
-    u, g = jnp.hstack(fields), jnp.hstack(gradient)
+def _account(system: System, fields: Fields, sample: PyTree, t: Time) -> _Account:
+    energy, gradient = jax.vmap(jax.value_and_grad(system.energy), (0, None, None))(
+        fields, sample, t
+    )
+    moving = system.frame.apply_structure(
+        jax.vmap(system.gradient, (0, None, None))(fields, sample, t)
+    )
+    u, g, velocity = (jnp.hstack(x) for x in (fields, gradient, moving))
     unit = unit_of(jnp.sqrt(jnp.abs(u)) * jnp.sqrt(jnp.abs(g)))
     u, g, limits = u / unit, g / unit, jnp.finfo(u.dtype)
-    power = power.astype(u.dtype) / unit / unit
-    if system.has_force:
-        power += (g * (jnp.hstack(system.frame.apply_structure(driving)) / unit)).sum(axis=1)
     # Where H itself is out of range, the trapezoidal rule stands in: it is exact for a quadratic H.
     in_range = jnp.isfinite(energy).all() & (unit > (limits.tiny / limits.eps) ** 0.5)
-    energy = jnp.where(in_range, energy / unit / unit, 0)
+    # The barrier keeps XLA from multiplying the two divisors.
+    energy = jax.lax.optimization_barrier(jnp.where(in_range, energy, 0) / unit) / unit
     change = jnp.where(in_range, energy[1] - energy[0], ((g[0] + g[1]) * (u[1] - u[0])).sum() / 2)
-    return _Account(u, g, change, 1e3 * limits.eps * jnp.abs(energy[0]), power)
+    return _Account(unit, u, g, velocity / unit, change, 1e3 * limits.eps * jnp.abs(energy[0]))
 
 
 def no_gains(system: System) -> Float[Array, " 2"] | None:
@@ -60,19 +61,39 @@ def no_gains(system: System) -> Float[Array, " 2"] | None:
 def add_gain(
     system: System, gains: Float[Array, " 2"], fields: Fields, sample: PyTree, t: Time, dt: Time
 ) -> Float[Array, " 2"]:
-    """Sum the steps' gains of energy beyond twice the work done, and keep the sum's peak too.
+    """Add the energy that one step gained beyond twice the force's work.
 
-    `fields` holds one sample before and after the step. The gain is relative to the size of H's
-    terms, so a sum past one means that the steps alone have multiplied the energy several times.
+    `fields` holds one sample before and after the step. A true flow cannot gain under both the H
+    of the step's start and that of its end, so the lesser gain counts. `gains` holds the sum,
+    relative to the largest size of H's terms so far, and the square root of that size.
     """
-    system, gains, fields, sample, t, dt = constant((system, gains, fields, sample, t, dt))
-    u, g, change, round_off, power = _account(system, fields, sample, jnp.stack([t, t + dt]))
-    # H may fall as the state grows.
-    outward = jnp.where((g[1] * u[1]).sum() < 0, -1, 1)
-    work = jnp.maximum(outward * dt.astype(u.dtype) * power, 0).sum()
-    gain = (outward * change - work - round_off) / unit_of(jnp.abs(g * u).sum(axis=1))
-    summed = jnp.maximum(gains[0] + jnp.clip(jnp.nan_to_num(gain), -1, 1), 0)
-    return jnp.stack([summed, jnp.maximum(summed, gains[1])])
+    system, (summed, peak), fields, sample, t, dt = constant((system, gains, fields, sample, t, dt))
+    h = dt.astype(summed.dtype)
+
+    def under(t: Time) -> tuple[Array, Array, Array]:
+        unit, u, g, velocity, change, round_off = _account(system, fields, sample, t)
+        # H may fall as the state grows.
+        outward = jnp.where((g[1] * u[1]).sum() < 0, -1, 1)
+        work = jnp.maximum(outward * h * (g * velocity).sum(axis=1), 0).sum() * system.has_force
+        terms = unit_of(jnp.abs(g * u).sum(axis=1))
+        # A step from rest may err by as much as it moves, and do no harm.
+        before, after, pushed = (jnp.abs(x).max() for x in (*u, h * velocity[0]))
+        from_rest = (1e3 * before < after) & (after <= 4 * pushed)
+        return (outward * change - work - round_off) / terms, unit * jnp.sqrt(terms), from_rest
+
+    gain, size, from_rest = jax.vmap(under)(jnp.stack([t, t + dt][: 1 + system.time_dependent]))
+    size = jnp.where(jnp.stack(fields).any(), size, 0)
+    largest = jnp.maximum(peak, size.max())
+    gain = jnp.where(from_rest.any(), 0, (gain * (size / largest) ** 2).min())
+    return jnp.stack(
+        [jnp.maximum(jnp.nan_to_num(summed * (peak / largest) ** 2 + gain), 0), largest]
+    )
+
+
+def has_grown(
+    sizes: Float[Array, "times samples"], largest_start: Float[Array, ""]
+) -> Bool[Array, " times"]:
+    return sizes.max(axis=1) / _GROWTH > largest_start
 
 
 def ran_away(
@@ -94,14 +115,15 @@ def ran_away(
         sample = jnp.argmax(sizes[index])
         fields = constant(fields_of(jnp.stack([0, index]), sample))
         theta = jax.tree.map(lambda x: x[sample], params)
-        u, g, change, round_off, _ = _account(system, fields, theta, jnp.zeros(2))
+        _, u, g, _, change, round_off = _account(system, fields, theta, jnp.zeros(()))
         # What the force at the start could do over the distance, and the size of H's terms now.
         explained, terms = (jnp.abs(g[0]) * jnp.abs(u)).sum(), jnp.abs(g[1] * u[1]).sum()
         return ~(jnp.abs(change) <= jnp.maximum(3 * explained, terms / 100) + round_off)
 
-    grown = sizes.max(axis=1) / _GROWTH > largest_start
-    return grown & (
-        jax.lax.map(gained_energy, jnp.arange(len(sizes))) if gains is None else gains[:, 1] > 1
+    return has_grown(sizes, largest_start) & (
+        jax.lax.map(gained_energy, jnp.arange(len(sizes)))
+        if gains is None
+        else gains[:, 0] > _UNEXPLAINED
     )
 
 

@@ -89,10 +89,12 @@ def prepare(
     return Job(system, params, state, verdict, schedule, settings, mesh)
 
 
-def finish(job: Job, run: Run, throw: bool) -> Solution:
+def finish(job: Job, run: Run, options: Options) -> Solution:
     verdict = explain(run.report.verdict, job.system, job.params, job.state.t, job.state)
     states, status = (
-        announce(verdict, (run.states, verdict.code)) if throw else (run.states, verdict.code)
+        announce(verdict, (run.states, verdict.code))
+        if options.throw
+        else (run.states, verdict.code)
     )
     problem = job.system.problem
     return Solution(
@@ -105,4 +107,5 @@ def finish(job: Job, run: Run, throw: bool) -> Solution:
         evaluator=run.report.evaluator,
         sampling_error=run.report.sampling_error,
         duration=run.duration,
+        resumed=options.start is not None,
     )

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Complex, Float, Int, PyTree
+from jaxtyping import Array, Bool, Complex, Float, Int, PyTree
 
 from ..core.linalg import length
 from ..core.status import Verdict
@@ -17,9 +17,9 @@ from ..geometry.derivatives import Convergence, no_iteration
 from ..methods.base import Method
 from ..methods.ensemble import Ensemble, Factors, Measure
 from ..system.system import System
-from .instability import add_gain, factors_ran_away, lift_one, no_gains
+from .instability import add_gain, constant, has_grown, lift_one, no_gains
 from .loop import march
-from .monitors import conclude, judge_evaluator, judge_rank, judge_step
+from .monitors import blank, judge_evaluator, judge_rank, judge_step
 from .schedule import Schedule
 from .truncation import sort_directions
 
@@ -43,6 +43,9 @@ class Report(eqx.Module):
     ranks: Int[Array, " times"]
     verdict: Verdict
     convergence: Convergence
+    # Whether the samples have grown enough to suspect an instability; and what `add_gain` found.
+    grown: Bool[Array, ""]
+    gains: Float[Array, "times 2"] | None
     # Under `tol`, the rotation that was applied to each saved state.
     axes: Complex[Array, "times rank rank"] | None
     tape: PyTree
@@ -88,10 +91,8 @@ def run_steps(
     Unless the rank `can_grow`, nothing is lost at its ceiling, which then needs no warning.
     """
     system, measure, method = ensemble.system, ensemble.measure, settings.method
-    constants, tol = (
-        method.init(ensemble, factors, schedule.ts[0]),
-        settings.tol if can_grow else None,
-    )
+    constants = method.init(ensemble, factors, schedule.ts[0])
+    tol = settings.tol if can_grow else None
 
     def advance(now: _Progress, t: Time, dt: Time, _: None) -> tuple[_Progress, PyTree]:
         current = _with_state(ensemble, now.evaluator_state)
@@ -100,7 +101,10 @@ def run_steps(
         factors, convergence, entry = method.step(
             current, constants, now.factors, t, dt.astype(system.layout.dtype)
         )
-        verdict = judge_step(factors, convergence, t + dt, measure.total)
+        # Every method mixes all the entries of the modes, so one of them shows a NaN in any.
+        verdict = judge_step(
+            jnp.append(factors.amplitudes, factors.modes[0, 0]), convergence, t + dt, measure.total
+        )
         verdict = now.verdict.then(verdict).then(judge_rank(current, factors, tol, t + dt))
         gains = _watch_energy(current, params, now, factors, t, dt)
         convergence = now.convergence.then(convergence)
@@ -119,7 +123,7 @@ def run_steps(
     saved, tape = march(
         advance, start, schedule, running=lambda now: ~now.verdict.failed, progress=shown
     )
-    return _conclude(ensemble, params, saved, schedule, settings.tol, tape)
+    return _conclude(ensemble, saved, schedule, settings.tol, tape)
 
 
 def _with_state(ensemble: Ensemble, state: PyTree) -> Ensemble:
@@ -141,7 +145,6 @@ def _watch_energy(
 
 def _conclude(
     ensemble: Ensemble,
-    params: PyTree,
     saved: _Progress,
     schedule: Schedule,
     tol: Array | None,
@@ -149,16 +152,23 @@ def _conclude(
 ) -> tuple[Factors, Report]:
     factors, last = saved.factors, jax.tree.map(lambda x: x[-1], saved)
     ensemble = _with_state(ensemble, last.evaluator_state)
-    system, evaluator = ensemble.system, ensemble.evaluator
-    unstable = factors_ran_away(
-        system, params, ensemble.casimirs, factors, saved.gains, ensemble.measure.gather
-    )
+    sizes = ensemble.measure.gather(length(constant(factors.amplitudes), axis=1).max(axis=1)).T
+    grown, evaluator = has_grown(sizes, sizes[0].max()).any(), ensemble.evaluator
     rounding = judge_evaluator(ensemble, last.factors, schedule.ts[-1], jnp.abs(schedule.duration))
     ranks, axes = jnp.full(len(schedule.ts), len(last.factors.modes), jnp.int32), None
     if tol is not None:
         factors, ranks, axes = jax.lax.map(lambda f: sort_directions(ensemble, f, tol), factors)
-    factors, ending = conclude(factors, saved.verdict, unstable, schedule)
-    verdict = rounding.then(ending)
+    gains = None if saved.gains is None else ensemble.measure.gather(saved.gains).max(axis=0)
+    factors = jax.tree.map(lambda x: blank(x, saved.verdict.failed), factors)
+    verdict = rounding.then(last.verdict)
     return factors, Report(
-        ranks, verdict, last.convergence, axes, tape, evaluator.rider(), evaluator.name
+        ranks,
+        verdict,
+        last.convergence,
+        grown,
+        gains,
+        axes,
+        tape,
+        evaluator.rider(),
+        evaluator.name,
     )

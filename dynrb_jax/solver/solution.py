@@ -69,6 +69,8 @@ class Solution(eqx.Module):
     plan: Any = None
     # The last time less the first, free of their round-off. A version 1 file has none.
     duration: Float[Array, ""] | None = None
+    # False if the run is known to have begun at `initial`, and not at a state that it was given.
+    resumed: bool = eqx.field(default=True, static=True)
 
     @property
     def ts(self) -> Float[Array, " times"]:

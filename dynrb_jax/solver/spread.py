@@ -1,6 +1,7 @@
 """Spread a run over the devices of a mesh, and gather its states."""
 
 import dataclasses
+import functools
 from typing import NamedTuple
 
 import equinox as eqx
@@ -11,10 +12,11 @@ from jaxtyping import Array, Float, PyTree
 from ..core import devices
 from ..core.chunks import pad_samples
 from ..core.devices import EVERYWHERE, Devices, along
-from ..core.status import Verdict
+from ..core.status import Verdict, all_clear, traced
 from ..methods.ensemble import Factors, Measure
 from ..system.system import System
-from .monitors import judge_clock, judge_units
+from .instability import factors_ran_away
+from .monitors import conclude, judge_clock, judge_units
 from .run import Report, Settings, build_ensemble, run_steps
 from .schedule import Schedule
 from .state import State, factor_layout, factors_of
@@ -41,6 +43,18 @@ class Run(NamedTuple):
     duration: Float[Array, ""]
 
 
+def evolve(job: Job) -> Run:
+    """Take the steps. Outside `jit`, the search for instability compiles only if it is needed."""
+    run = _take_steps(job)
+    if traced(run.report.grown) or run.report.grown:
+        factors, verdict = _cut_at_instability(
+            job, factors_of(run.states), run.report.gains, run.report.verdict
+        )
+        states = dataclasses.replace(run.states, **factors._asdict())
+        return run._replace(states=states, report=dataclasses.replace(run.report, verdict=verdict))
+    return run
+
+
 def mesh_for(job: Job) -> Devices:
     """Without a mesh, a state that is spread evenly over one stays there."""
     if job.mesh is not None:
@@ -50,10 +64,9 @@ def mesh_for(job: Job) -> Devices:
 
 
 @eqx.filter_jit
-def evolve(job: Job) -> Run:
-    """Take the steps of the job, with an evaluator that sees every sample."""
+def _take_steps(job: Job) -> Run:
     system, params, state, verdict, schedule, settings, _ = job
-    rank, stored, mesh = len(state.modes), len(state.stored_weights), mesh_for(job)
+    rank, stored = len(state.modes), len(state.stored_weights)
     first, span = jax.tree.map(lambda x: x[0], params), jnp.abs(schedule.duration)
     verdict = verdict.then(judge_clock(system, schedule)).then(
         judge_units(system, first, state.origin, span)
@@ -75,9 +88,8 @@ def evolve(job: Job) -> Run:
         return run_steps(ensemble, params, factors, verdict, schedule, settings, can_grow)
 
     inputs = (EVERYWHERE, along(0), factor_layout(1), along(1), along(0))
-    factors, report = devices.on_each_device(
-        on_device, mesh, inputs, (factor_layout(2), EVERYWHERE)
-    )(
+    run = devices.on_each_device(on_device, mesh_for(job), inputs, (factor_layout(2), EVERYWHERE))
+    factors, report = run(
         (system, verdict, schedule, settings),
         pad_samples(params, stored),
         factors_of(state),
@@ -93,3 +105,23 @@ def evolve(job: Job) -> Run:
         fresh=state.fresh & (schedule.slots == 0),
     )
     return Run(states, report, schedule, schedule.duration)
+
+
+@eqx.filter_jit
+def _cut_at_instability(
+    job: Job, saved: Factors, gains: Array | None, verdict: Verdict
+) -> tuple[Factors, Verdict]:
+    def on_device(
+        axis: str | None, shared: tuple, params: PyTree, saved: Factors, casimirs: Array
+    ) -> Array:
+        system, gains = shared
+        gather = functools.partial(devices.gather, axis=axis)
+        return factors_ran_away(system, params, casimirs, saved, gains, gather)
+
+    inputs = (EVERYWHERE, along(0), factor_layout(2), along(1))
+    search = devices.on_each_device(on_device, mesh_for(job), inputs, EVERYWHERE)
+    params = pad_samples(job.params, len(job.state.stored_weights))
+    unstable = search((job.system, gains), params, saved, job.state.casimirs)
+    # After any other failure the factors are NaN, so an instability that shows came before it.
+    saved, found = conclude(saved, all_clear(), unstable, job.schedule)
+    return saved, found.then(verdict)

@@ -77,7 +77,7 @@ def _leading_factors(
     `probed` is the data projected on random modes. Randomness on the grid's side keeps the
     result free of the order of the samples.
     """
-    v = measure.factor(probed).v
+    v = measure.factor(probed, once=True).v
 
     def on_chunk(chunk: tuple, genuine: Array) -> tuple:
         v, params = chunk
@@ -86,9 +86,9 @@ def _leading_factors(
     samples = (split(v.conj() * measure.weights).T, params)
     _, combined = map_chunks(on_chunk, samples, chunk_size(system.sample_bytes))
     rows = system.frame.encode(tuple(join(measure.total(field)) for field in combined))
-    _, span = orthonormalize(rows, None, None)
+    _, span = orthonormalize(rows, None, None, True)
     z = project(system, params, span).amplitudes
-    axes = principal_axes(measure.factor(z).r, jnp.arange(len(z)) < rank)[:rank]
+    axes = principal_axes(measure.factor(z, once=True).r, jnp.arange(len(z)) < rank)[:rank]
     return Factors(mix(axes.conj(), span), mix(axes, z))
 
 

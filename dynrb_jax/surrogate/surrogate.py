@@ -147,7 +147,7 @@ def fit(
             record = _monomials_to_record(job) is not None
             job = _with_evaluator(job, "polynomial" if record else "lifted")
         run, picks, _ = evolve_any(job)
-        solution = finish(job, run, throw)
+        solution = finish(job, run, options)
         starter, coverage = _prepare_for_new_samples(job.system, job.params, job.state, picks)
     carrier: Carrier
     if run.report.rider is None:
