@@ -1,7 +1,7 @@
 """The starting state: the complex SVD of the initial data, a chunk of samples at a time."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from ..core import devices
 from ..core.chunks import chunk_size, count_samples, finite_samples, map_chunks, pad_samples
+from ..core.compiling import jit_for
 from ..core.devices import EVERYWHERE, Devices, along
 from ..core.linalg import full_precision, join, mix, noise, split
 from ..core.rows import Fields, combine_rows, lift_rows, project_rows
@@ -92,8 +93,12 @@ def _leading_factors(
     return Factors(mix(axes.conj(), span), mix(axes, z))
 
 
-@eqx.filter_jit
-def begin(
+def begin(system: System, params: PyTree, *arguments: Any) -> tuple[State, Verdict]:
+    """`_begin`, compiled. It passes three times over the initial data."""
+    return jit_for(4 * system.entries * count_samples(params), _begin)(system, params, *arguments)
+
+
+def _begin(
     system: System,
     params: PyTree,
     weights: Float[Array, " samples"] | None,
