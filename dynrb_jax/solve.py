@@ -16,7 +16,7 @@ from .methods.base import Method
 from .solver.accuracy import distance_from_full
 from .solver.checks import check_evaluator, check_method, check_state, check_times
 from .solver.job import Options, finish, prepare
-from .solver.run import Settings
+from .solver.run import Settings, vetted
 from .solver.schedule import Schedule
 from .solver.solution import Solution
 from .solver.spread import Job
@@ -102,6 +102,7 @@ def step(
     settings = Settings(check_method(method), check_evaluator(evaluator, method))
     settings.method.check(system)
     check_state(state, system, params, settings.method.moves_basis)
+    settings = vetted(settings, system, params, 2 * len(state.modes) + len(state.casimirs))
     return _step(system, params, state, check_time(dt, "dt", nonzero=True), settings)
 
 

@@ -55,7 +55,7 @@ def test_products_equal_the_dense_ones(case, evaluator, monkeypatch):
     @jax.jit
     def products(params, basis, x, v):
         chosen = choose_evaluator(evaluator, system, params, 4)
-        return chosen.products(basis, x, v), chosen.restrict(basis)[0](x)
+        return chosen.products(basis, x, v, 0.0), chosen.restrict(basis, 0.0)[0](x)
 
     (projected, combined, _), restricted = products(params, basis, x, v)
     q, p = ((x.T @ rows).reshape(37, 3, 2) for rows in basis)
@@ -109,8 +109,7 @@ def test_a_false_degree_is_refused_beside_traced_arrays_flags_and_keys():
 @pytest.mark.parametrize(
     "hamiltonian",
     [
-        lambda q, p, s: jnp.sum(jnp.abs(q + 1j * p) ** 2),
-        lambda q, p, s: jnp.sum(q**2.0),
+        lambda q, p, s: jnp.sum(jnp.hypot(q, p) ** 2),
         lambda q, p, s: jnp.sum(p**2 / s["g"]),
         lambda q, p, s: jnp.sum(q**2 * jnp.exp(s["row"])),
     ],

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
 from ..core.chunks import chunk_size
-from ..system.degree import Powers
+from ..system.terms import Powers
 
 
 @dataclasses.dataclass(frozen=True)
@@ -28,10 +28,9 @@ class Monomials:
 
     @classmethod
     def of_gradient(cls, terms: frozenset[Powers], directions: int, params: PyTree) -> "Monomials":
-        """The monomials of ∇H, given the degrees of the terms of H."""
+        """The monomials of ∇H, given the degrees of its terms."""
         widths = [math.prod(leaf.shape[1:]) for leaf in jax.tree.leaves(params)]
-        blocks = sorted((state - 1, *rest) for state, *rest in terms if state > 0)
-        blocks = blocks or [(0,) * (1 + len(widths))]
+        blocks = sorted(terms) or [(0,) * (1 + len(widths))]
         used = [any(powers) for powers in zip(*blocks, strict=True)][1:]
         sizes = (width * enters for width, enters in zip(widths, used, strict=True))
         return cls((directions, *sizes), tuple(blocks))

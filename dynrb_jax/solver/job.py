@@ -25,7 +25,7 @@ from .checks import (
     check_times,
 )
 from .monitors import explain
-from .run import Settings
+from .run import Settings, vetted
 from .solution import Solution
 from .spread import Job, Run
 from .start import begin, place_state, resume
@@ -86,6 +86,7 @@ def prepare(
             raise ValueError(f"`rank` is {options.rank}, but `start` has rank {len(start.modes)}.")
         state, verdict = resume(system, place_state(start, mesh), weights, schedule, mesh)
     announce_if_known(verdict, warn=False)
+    settings = vetted(settings, system, params, 2 * len(state.modes) + len(state.casimirs))
     return Job(system, params, state, verdict, schedule, settings, mesh)
 
 

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Complex, Float, Int, PyTree
 from ..core.linalg import length
 from ..core.status import Verdict
 from ..evaluators.base import Evaluator, Rider, Time
-from ..evaluators.choice import EvaluatorName, choose_evaluator
+from ..evaluators.choice import EvaluatorName, choose_evaluator, vet_evaluator
 from ..evaluators.sampled.options import Sampled
 from ..geometry.derivatives import Convergence, no_iteration
 from ..methods.base import Method
@@ -64,13 +64,26 @@ class _Progress(NamedTuple):
     gains: Float[Array, " 2"] | None
 
 
+def vetted(settings: Settings, system: System, params: PyTree, directions: int) -> Settings:
+    """The settings, with the lifted evaluator if the polynomial one would be wrong or dearer."""
+    moving, record = _is_moving(system, settings), settings.record
+    name = vet_evaluator(
+        settings.evaluator, system, params, directions, moving=moving, record=record
+    )
+    return dataclasses.replace(settings, evaluator=name)
+
+
+def _is_moving(system: System, settings: Settings) -> bool:
+    return settings.method.moves_basis or system.time_dependent
+
+
 def build_ensemble(
     system: System, params: PyTree, rank: int, settings: Settings, casimirs: Array, measure: Measure
 ) -> Ensemble:
     if settings.given is not None:
         return Ensemble(system, settings.given, measure, casimirs)
     assert not isinstance(settings.evaluator, Sampled)
-    moving = settings.method.moves_basis or system.time_dependent
+    moving = _is_moving(system, settings)
     evaluator = choose_evaluator(
         settings.evaluator, system, params, 2 * rank + len(casimirs), moving
     )

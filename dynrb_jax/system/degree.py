@@ -1,171 +1,184 @@
-"""Read from H's jaxpr which polynomial it is, and check the degree that the user declared."""
+"""Which polynomial ∇H is, if it is one, and whether it has the degree that the user declared.
 
-from collections.abc import Sequence
-from typing import Any
+∇H stands for `System.gradient`, so it includes any force. The time counts as a constant.
+"""
+
+import functools
+from collections.abc import Callable, Hashable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
-from jaxtyping import PyTree
+from jaxtyping import Array, Float, PyTree
 
+from ..core.compiling import jit_for
+from ..core.rows import Fields
+from .roots import without_roots
 from .system import System
+from .terms import UNKNOWN, Terms, propagate
 
-# A term's degree in the state, then in each leaf of the parameters.
-Powers = tuple[int, ...]
-Terms = frozenset[Powers]
+Gradient = Callable[[System, Fields, PyTree, Any], Fields]
 
-# Stands for any dependence that is not known to be polynomial.
-_UNKNOWN = 99
-
-_LINEAR = frozenset(
-    {"add", "add_any", "sub", "neg", "reduce_sum", "cumsum", "fft"}
-    | {"complex", "conj", "real", "imag", "copy", "sharding_constraint"}
-    | {"broadcast_in_dim", "reshape", "squeeze", "transpose", "rev", "tile"}
-    | {"concatenate", "stack", "unstack", "split", "slice", "pad"}
-)
-_PRODUCTS = frozenset({"mul", "dot_general", "conv_general_dilated"})
-_CALLS = frozenset({"jit", "pjit", "closed_call", "core_call", "checkpoint", "remat2"})
-# Linear in these operands, provided that the others (indices, masks, divisors) are constant.
-_LINEAR_IN = {
-    "div": slice(0, 1),
-    "dynamic_slice": slice(0, 1),
-    "dynamic_update_slice": slice(0, 2),
-    "gather": slice(0, 1),
-    "scatter": slice(0, 3, 2),
-    "scatter-add": slice(0, 3, 2),
-    "scatter-sub": slice(0, 3, 2),
-    "select_n": slice(1, None),
-}
+# Each line is tried at three lengths, close together.
+_REPEATS = np.array([1, 1.003, 1.007])
 
 
-def polynomial_terms(system: System, params: PyTree) -> Terms | None:
-    """The degrees of the terms of H, or None if the jaxpr does not show it to be a polynomial.
+class Reading(NamedTuple):
+    """The terms of ∇H in the state and each leaf of the parameters, as `gradient` writes it."""
 
-    Raises:
-        ValueError: H does not have the declared degree.
-    """
-    declared = system.problem.degree
-    if declared is None:
-        return None
-    traced, terms = _analyze(system, params)
-    found = max(powers[0] for powers in terms)
-    if found <= declared and found < _UNKNOWN:
-        return None if any(_UNKNOWN in powers for powers in terms if powers[0] > 0) else terms
-    if found < _UNKNOWN or _refutes(traced, system.problem.frame.field_count, declared):
-        truth = f"has degree {found}" if found < _UNKNOWN else "is no polynomial of that degree"
-        raise ValueError(
-            f"The problem declares `degree={declared}`, but H {truth} in the state. Correct "
-            "`degree`, or leave it out."
-        )
-    return None
+    terms: Terms
+    gradient: Gradient
+
+    @property
+    def degree(self) -> int:
+        """A bound on the degree of H in the state; over `UNKNOWN` if it may have none."""
+        return 1 + max((powers[0] for powers in self.terms), default=0)
+
+    @property
+    def is_polynomial(self) -> bool:
+        """Whether ∇H is a polynomial in the parameters as well as the state."""
+        return not any(UNKNOWN in powers for powers in self.terms)
+
+
+def read(system: System, params: PyTree) -> Reading:
+    """Read the jaxpr, once for each traced problem. It compiles nothing."""
+    known = memory(system)
+    if "reading" not in known:
+        known["reading"] = _read(System.gradient, system, params)
+        if not known["reading"].is_polynomial:
+            rewritten = _read(_gradient_without_roots, system, params)
+            if rewritten.degree <= UNKNOWN:
+                known["reading"] = rewritten
+    return known["reading"]
+
+
+def read_degree(system: System, params: PyTree) -> int | None:
+    """A true value for `Problem.degree`, whatever is declared; None if the jaxpr shows none."""
+    degree = read(system, params).degree
+    return degree if degree <= UNKNOWN else None
 
 
 def leaves_that_enter(system: System, params: PyTree) -> tuple[bool, ...]:
-    """For each leaf of `params`, whether the gradient of H may depend on it."""
-    terms = [powers for powers in _analyze(system, params)[1] if powers[0] > 0]
-    leaves = range(1, 1 + len(jax.tree.leaves(params)))
+    """For each leaf of `params`, whether ∇H may depend on it."""
+    terms, leaves = read(system, params).terms, range(1, 1 + len(jax.tree.leaves(params)))
     return tuple(any(powers[leaf] for powers in terms) for leaf in leaves)
 
 
-def _analyze(system: System, params: PyTree) -> tuple[ClosedJaxpr, Terms]:
-    sample = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), params)
-    traced = jax.make_jaxpr(lambda *args: system.energy(*args))(system.zeros(), sample)
-    leaves = jax.tree.leaves(sample)
-    units = np.eye(1 + len(leaves), dtype=int)
-    units[1:] *= [[1 if jnp.issubdtype(x.dtype, jnp.floating) else _UNKNOWN] for x in leaves]
-    state, *rest = (frozenset({tuple(unit)}) for unit in units.tolist())
-    constant = frozenset({(0,) * len(units)})
-    (terms,) = _propagate(traced.jaxpr, [state] * system.problem.frame.field_count + rest, constant)
-    return traced, terms
+def check_degree(system: System, params: PyTree) -> None:
+    """Refuse a declared degree that is false. The jaxpr gives only a bound, so values decide."""
+    declared = system.degree
+    if declared is None or (found := read(system, params).degree) <= declared:
+        return
+    if (passed := ("degree", declared)) in memory(system):
+        return
+    if _refutes(system, params, declared):
+        truth = f"has degree {found}" if found <= UNKNOWN else "is no polynomial of that degree"
+        forced = " A `force` counts as ∇H does, so its degree must be one less." * system.has_force
+        raise ValueError(
+            f"The problem declares `degree={declared}`, but H {truth} in the state.{forced} "
+            "Correct `degree`, or leave it out."
+        )
+    memory(system)[passed] = True
 
 
-def _propagate(jaxpr: Jaxpr, inputs: Sequence[Terms], constant: Terms) -> list[Terms]:
-    known = dict(zip(jaxpr.invars, inputs, strict=True))
-
-    def read(atom: Any) -> Terms:
-        return constant if isinstance(atom, Literal) else known.get(atom, constant)
-
-    for equation in jaxpr.eqns:
-        operands = [read(atom) for atom in equation.invars]
-        if all(terms == constant for terms in operands):
-            continue
-        if equation.primitive.name in _CALLS:
-            inner = equation.params.get("jaxpr") or equation.params["call_jaxpr"]
-            results = _propagate(getattr(inner, "jaxpr", inner), operands, constant)
-        else:
-            results = [_apply(equation, operands, constant)] * len(equation.outvars)
-        known.update(zip(equation.outvars, results, strict=True))
-    return [read(atom) for atom in jaxpr.outvars]
+def memory(system: System) -> dict[Hashable, Any]:
+    """A place for what has been found out about the traced programs of H and the force."""
+    programs = jax.tree.structure((system.problem.hamiltonian, system.problem.force))
+    return _memory((programs, system.layout))
 
 
-def _apply(equation: JaxprEqn, operands: list[Terms], constant: Terms) -> Terms:
-    name = equation.primitive.name
-    cast = name == "convert_element_type"
-    if name in _LINEAR or (cast and jnp.issubdtype(equation.params["new_dtype"], jnp.inexact)):
-        return frozenset().union(*operands)
-    if name in _PRODUCTS:
-        return _multiply(*operands)
-    if (exponent := _exponent(equation)) is not None:
-        result = constant
-        for _ in range(exponent):
-            result = _multiply(result, operands[0])
-        return result
-    if name in _LINEAR_IN:
-        others = list(operands)
-        del others[_LINEAR_IN[name]]
-        return _multiply(frozenset().union(*operands[_LINEAR_IN[name]]), _opaque(others, constant))
-    return _opaque(operands, constant)
+@functools.lru_cache(maxsize=128)
+def _memory(key: Hashable) -> dict[Hashable, Any]:
+    return {}
 
 
-def _exponent(equation: JaxprEqn) -> int | None:
-    """The whole power that the equation takes, if it takes one."""
-    # Not `pow`, as in q**2.0: its higher derivatives at zero are NaN.
-    exponents = {"square": 2, "integer_pow": equation.params.get("y")}
-    exponent = exponents.get(equation.primitive.name)
-    return exponent if exponent in range(_UNKNOWN) else None
+def random_samples(params: PyTree, count: int, seed: int = 0) -> PyTree:
+    """Concrete samples of the same types, whose numbers lie between ½ and 3/2."""
+    random = np.random.default_rng(seed)
+    return jax.tree.map(lambda x: _stand_in((count, *x.shape[1:]), x.dtype, random), params)
 
 
-def _multiply(a: Terms, b: Terms) -> Terms:
-    return frozenset(
-        tuple(min(i + j, _UNKNOWN) for i, j in zip(x, y, strict=True)) for x in a for y in b
-    )
-
-
-def _opaque(operands: list[Terms], constant: Terms) -> Terms:
-    """An arbitrary function of the operands."""
-    groups = zip(*constant.union(*operands), strict=True)
-    return frozenset({tuple(_UNKNOWN * any(powers) for powers in groups)})
-
-
-def _refutes(traced: ClosedJaxpr, fields: int, degree: int) -> bool:
-    """Whether H fails to have this degree along a random line.
-
-    This settles what the jaxpr cannot: `abs(q)**2` is a polynomial, and `abs(q)**3` is not.
-    """
+def on_host(system: System) -> System:
+    """The system with its arrays in NumPy, and random numbers in place of those that are traced."""
     random = np.random.default_rng(0)
 
-    def stand_in(x: Any) -> Any:
-        if jnp.issubdtype(x.dtype, jnp.inexact):
-            return np.asarray(random.uniform(0.5, 1.5, x.shape), x.dtype)
+    def fetch(x: Any) -> Any:
+        if not isinstance(x, jax.Array):
+            return x
+        if isinstance(x, jax.core.Tracer) or _is_key(x.dtype) or not x.is_fully_replicated:
+            return _stand_in(x.shape, x.dtype, random)
+        return np.asarray(x)
+
+    return jax.tree.map(fetch, system)
+
+
+def _stand_in(shape: tuple[int, ...], dtype: Any, random: np.random.Generator) -> Any:
+    if _is_key(dtype):
         with jax.core.eval_context():
-            is_key = jnp.issubdtype(x.dtype, jax.dtypes.prng_key)
-            return (jnp.zeros if is_key else jnp.ones)(x.shape, x.dtype)
+            return jnp.zeros(shape, dtype)
+    values = (
+        random.uniform(0.5, 1.5, shape) if jnp.issubdtype(dtype, jnp.inexact) else np.ones(shape)
+    )
+    return np.asarray(values, dtype)
 
-    base = list(map(stand_in, traced.in_avals))
-    consts = [stand_in(x) if isinstance(x, jax.core.Tracer) else x for x in traced.consts]
-    slope = [np.asarray(random.normal(size=x.shape), x.dtype) for x in base[:fields]]
-    energy = jax.jit(lambda *args: jax.core.eval_jaxpr(traced.jaxpr, consts, *args))
 
-    def along_line(t: float) -> np.ndarray:
-        state = [x + t * direction for x, direction in zip(base, slope, strict=False)]
+def _is_key(dtype: Any) -> bool:
+    return jnp.issubdtype(dtype, jax.dtypes.prng_key)
+
+
+def _read(gradient: Gradient, system: System, params: PyTree) -> Reading:
+    layout, fields = system.layout, system.problem.frame.field_count
+    sample = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), params)
+    state = (jax.ShapeDtypeStruct((layout.size,), layout.dtype),) * fields
+    traced = jax.make_jaxpr(functools.partial(gradient, system))(state, sample, 0.0)
+    leaves = jax.tree.leaves(sample)
+    units = np.eye(1 + len(leaves), dtype=int)
+    units[1:] *= [[1 if jnp.issubdtype(x.dtype, jnp.floating) else UNKNOWN] for x in leaves]
+    first, *rest = (frozenset({tuple(unit)}) for unit in units.tolist())
+    one = frozenset({(0,) * len(units)})
+    outputs = propagate(traced.jaxpr, [*[first] * fields, *rest, one], one)
+    return Reading(frozenset().union(*outputs), gradient)
+
+
+def _gradient_without_roots(system: System, fields: Fields, sample: PyTree, t: Any) -> Fields:
+    slope = jax.grad(without_roots(system.energy))(fields, sample, t)
+    slope = tuple(x / 2 for x in slope) if system.layout.is_complex else slope
+    if not system.has_force:
+        return slope
+    return tuple(map(jnp.add, slope, without_roots(system.forcing)(fields, sample, t)))
+
+
+def _refutes(system: System, params: PyTree, degree: int) -> bool:
+    """Whether a difference of order `degree` of ∇H along a random line is more than round-off.
+
+    Long lines bring out a high power with a tiny coefficient. They also bring out the round-off of
+    terms that cancel, but that is erratic, while a true term grows smoothly with the length.
+    """
+    info, random = jnp.finfo(system.layout.dtype), np.random.default_rng(0)
+    shape = (system.problem.frame.field_count, system.layout.size)
+    base, slope = random.normal(size=(2, *shape))
+    lengths = np.outer(_REPEATS, [0.1, 1, *np.geomspace(10, float(info.max) ** 0.25, 8)])
+    line = base + np.multiply.outer(np.arange(degree + 1) - degree / 2, slope)
+    sample = jax.tree.map(lambda x: x[0], random_samples(params, 1))
+    host = on_host(system)
+    for repeats in lengths.T:
+        states = np.multiply.outer(repeats, line).reshape(-1, *shape).astype(info.dtype)
         with jax.core.eval_context():
-            return np.asarray(energy(*state, *base[fields:])[0])
-
-    for step in (0.1, 1.0, 10.0):
-        values = np.array([along_line(step * (i - degree / 2)) for i in range(degree + 2)])
-        if np.isfinite(values).all():
-            round_off = 2**degree * 1e3 * np.finfo(values.dtype).eps * np.abs(values).max()
-            if np.abs(np.diff(values, degree + 1)[0]) > round_off:
-                return True
+            values = np.asarray(jit_for(states.size, _gradients)(host, states, sample), float)
+        if not np.abs(values).max() < 1e290:
+            continue
+        values = values.reshape(len(repeats), degree + 1, *shape)
+        first, *others = np.diff(values, degree, axis=1)[:, 0]
+        size = np.abs(first).max(axis=1)
+        changes = np.abs(np.array(others) - first).max(axis=2)
+        large = size > 2**degree * 100 * info.eps * np.abs(values).max(axis=(0, 1, 3))
+        # Round-off takes few values, and may repeat exactly. On a short line, so may a jump.
+        smooth = (changes < size / 8) & ((changes > 0) | (repeats[0] <= 1))
+        if (large & smooth.all(axis=0)).any():
+            return True
     return False
+
+
+def _gradients(system: System, states: Float[Array, "points fields size"], sample: PyTree) -> Array:
+    return jax.vmap(lambda x: jnp.stack(system.gradient(tuple(x), sample, 1.0)))(states)

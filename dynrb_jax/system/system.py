@@ -59,16 +59,26 @@ class System(eqx.Module):
 
     def gradient(self, fields: Fields, sample: PyTree, t: ArrayLike = 0.0) -> Fields:
         """The Y for which the velocity is B·Y. It is ∇H, but for a force or a complex state."""
-        arguments = self._arguments(fields, sample, t)
-        slopes = self._run(self.problem.hamiltonian, "slope", *arguments)
+        slope = self.slope(fields, sample, t)
+        if not self.has_force:
+            return slope
+        return tuple(map(jnp.add, slope, self.forcing(fields, sample, t)))
+
+    def slope(self, fields: Fields, sample: PyTree, t: ArrayLike = 0.0) -> Fields:
+        """The share of H in `gradient`."""
+        slopes = self._run(self.problem.hamiltonian, "slope", *self._arguments(fields, sample, t))
         gradient = self._flatten(slopes if len(slopes) == 2 else slopes[0])
         if self.layout.is_complex:
             # JAX's gradient is ∂H/∂q − i ∂H/∂p, and ∂H/∂ψ̄ is half its conjugate.
             gradient = (0.5 * gradient[0], -0.5 * gradient[1])
-        if self.problem.force is None:
-            return gradient
+        return gradient
+
+    def forcing(self, fields: Fields, sample: PyTree, t: ArrayLike = 0.0) -> Fields:
+        """The share of the force in `gradient`."""
+        assert self.problem.force is not None
+        arguments = self._arguments(fields, sample, t)
         dq, dp = self._flatten(self._run(self.problem.force, "value", *arguments))
-        return gradient[0] - dp, gradient[1] + dq
+        return -dp, dq
 
     def _run(self, function: Callable, view: str, *args: PyTree) -> PyTree:
         assert isinstance(function, Traced), "A `System` comes from `check_system`."

@@ -8,7 +8,6 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from ...core.linalg import noise
-from ...core.rows import Fields
 from ..system import System
 from .survey import Stacked, leaf_bounds, per_leaf
 
@@ -33,7 +32,8 @@ class Hessian(NamedTuple):
     t: Float[Array, ""]
 
     def gradient(self, state: Stacked) -> Stacked:
-        return jnp.stack(unforced_gradient(self.system, tuple(state), self.sample, self.t))
+        """Without any force: loss has no frequency, and friction may have no derivative."""
+        return jnp.stack(self.system.slope(tuple(state), self.sample, self.t))
 
     def apply(self, direction: Stacked) -> tuple[Stacked, Stacked]:
         """The product with a direction, and its change from one point beside the state to the next.
@@ -93,12 +93,6 @@ class Hessian(NamedTuple):
         )
         rows = tuple(table[:, :4].T.astype(np.int32)), table[:, 4].astype(info.dtype)
         return jax.lax.scan(attempt, nothing, rows)[0]
-
-
-def unforced_gradient(system: System, fields: Fields, sample: PyTree, t: Array) -> Fields:
-    """Loss has no frequency, and friction may have no derivative: coordinates come from H alone."""
-    share = 0.5 if system.layout.is_complex else 1
-    return tuple(share * x for x in jax.grad(system.energy)(fields, sample, t))
 
 
 def is_steady(product: Array, change: Array) -> Array:

@@ -6,7 +6,6 @@ may be added to ω.
 """
 
 import dataclasses
-import functools
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +17,6 @@ from ...core.rows import Fields
 from ..frames import Fourier, Frame, LeafwiseFourier, fourier_frame
 from ..system import System
 from .fourier import Symbols
-from .hessian import unforced_gradient
 from .survey import per_entry, per_leaf, some_samples
 
 _EXAMPLES = 16
@@ -84,7 +82,7 @@ def _symmetric_stretch(
     def ratios(phase: Array) -> Array:
         q, p = moduli * jnp.cos(phase), moduli * jnp.sin(phase)
         fields = (q * unit * s, p * unit / s)
-        by_q, by_p = jax.vmap(jax.grad(system.energy))(fields, params, times)
+        by_q, by_p = jax.vmap(system.slope)(fields, params, times)
         torques = per_leaf(jnp.sum, jnp.stack([q * (by_p / s), p * (by_q * s)]), layout)
         return torques[0] / torques[1]
 
@@ -101,7 +99,7 @@ def _shift(
     """Add to the ω of each leaf that turns the constant that makes ‖X + iωC‖ least."""
     layout, omega = system.layout, frame.frequencies
     assert omega is not None
-    gradients = jax.vmap(functools.partial(unforced_gradient, system))(states, params, times)
+    gradients = jax.vmap(system.slope)(states, params, times)
     pairs = zip(gradients, frame.invert_structure(states), strict=True)
     x, c = jnp.split(frame.force(tuple(map(jnp.vstack, pairs))), 2)
     finite = jnp.isfinite(x + c).all(axis=1, keepdims=True)
