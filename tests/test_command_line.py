@@ -9,8 +9,9 @@ from matplotlib.image import imread
 from scipy.integrate import solve_ivp
 
 import dynrb_jax as drb
-from dynrb_jax.cli.cases import CASES
+from dynrb_jax.cli.cases import MODELS, find_case
 from dynrb_jax.cli.main import main
+from dynrb_jax.cli.timing import fewest_steps, timed
 
 
 def run(capsys, command, *more):
@@ -64,12 +65,48 @@ def test_the_report_and_the_picture(capsys, tmp_path, monkeypatch):
     assert imread(picture).std() > 0.05
 
 
-@pytest.mark.parametrize("name", CASES)
-def test_each_case_gives_its_model_the_right_parameters(name):
-    for dims, case in CASES[name].items():
-        problem = case.model(8)
-        start = jax.eval_shape(jax.vmap(lambda s: problem.initial(s)), case.sample(10))  # noqa: B023
-        assert jax.tree.leaves(start)[0].shape == (10, *[8] * dims)
+@pytest.mark.slow
+def test_the_lattice_in_three_dimensions_with_the_sampled_evaluator(capsys, tmp_path):
+    picture = tmp_path / "lattice.png"
+    command = "lattice --dims 3 --points 8 --final-time 0.2 --evaluator sampled --plot"
+    code, report, errors = run(capsys, command, picture)
+    assert (code, errors) == (0, "")
+    assert "8 x 8 x 8 points" in report
+    assert re.search(r"evaluator +sampled, with a sampling error", report)
+    assert figure("relative error", report) < 1e-2
+    assert imread(picture).std() > 0.05
+
+
+@pytest.mark.parametrize(
+    ("name", "dims"),
+    [(name, 1) for name in MODELS]
+    + [("shallow-water", 2), ("wave", 2), ("schrodinger", 2), ("lattice", 2), ("lattice", 5)],
+)
+def test_each_case_gives_its_model_the_right_parameters(name, dims):
+    case = find_case(name, dims)
+    problem = case.model(8)
+    start = jax.eval_shape(jax.vmap(lambda s: problem.initial(s)), case.sample(10))
+    assert jax.tree.leaves(start)[0].shape == (10, *[8] * dims)
+
+
+@pytest.mark.parametrize("guess", [1, 7, 130, 5000])
+@pytest.mark.parametrize("needed", [1, 2, 130, 999, 1000, 1001])
+def test_the_search_finds_the_fewest_steps(guess, needed):
+    exact, rough = (fewest_steps(lambda n: n >= needed, guess, 1000, within=w) for w in (0, 0.1))
+    if needed > 1000:
+        assert exact is rough is None
+    else:
+        assert exact == needed <= rough <= needed / 0.9
+
+
+def test_a_long_call_is_made_once_and_a_short_one_again():
+    calls, double = [], jax.jit(lambda x: 2 * x)
+    once = timed(lambda x: calls.append(x) or double(x), 3, budget=0)
+    assert (once.result, len(calls)) == (6, 1)
+    assert once.compiling > 0
+    again = timed(lambda x: calls.append(x) or double(x), 4, budget=float("inf"))
+    assert (again.result, again.compiling) == (8, 0)
+    assert len(calls) > 2
 
 
 @pytest.mark.parametrize(
@@ -86,6 +123,10 @@ def test_each_case_gives_its_model_the_right_parameters(name):
         ("wave --balance none --dt 1e-300", "the limit"),
         ("wave --balance none --points 8 --samples 4", "`rank` must be from 1 to 4"),
         ("kdv --dims 2", "only one dimension"),
+        ("wave --dims 3", "one or two dimensions"),
+        ("lattice --dims 40", "too many"),
+        ("wave --rtol 1e-3 --rank 4", "either it or --rank"),
+        ("wave --rtol 0", "positive, finite"),
         ("kdv --balance modes", "Poisson structure"),
     ],
 )

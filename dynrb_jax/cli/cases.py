@@ -1,26 +1,15 @@
-"""The cases of the command line, and the full-order runs that they are measured against."""
+"""The ready models, with the settings that the command line runs them at."""
 
 import dataclasses
 import functools
-import math
-import time
 from collections.abc import Callable
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal
 
-import equinox as eqx
-import jax
-import numpy as np
 from jaxtyping import Array, Float
 
-from .. import Problem, baselines, models
+from .. import Problem, models
 
 Params = dict[str, Float[Array, " samples"]]
-FullMethod = Literal["rk4", "exponential"]
-# The fields of some samples at one time: q and p, or u alone.
-Snapshot = Float[np.ndarray, "fields samples *grid"]
-
-# The steps that one call of the full model takes during a search.
-_BLOCK = 4
 
 
 @dataclasses.dataclass(frozen=True)
@@ -36,8 +25,11 @@ class Case:
     dt: float
     # The step for runs that do not integrate the linear flow exactly.
     small_dt: float
+    dims: int = 1
     rank: int = 8
     balance: Literal["fourier", "modes"] = "fourier"
+    # Fewer points than these miss a feature of the equation itself.
+    resolved_from: int = 0
     # The most samples that the full model solves.
     checked: int = 24
     # The state of rest at a time, from which the size of the motion is measured.
@@ -53,9 +45,37 @@ class Case:
 
 def _in_2d(case: Case, **changes: Any) -> Case:
     model = functools.partial(case.model, dims=2)  # type: ignore[call-arg]
-    return dataclasses.replace(case, model=model, points=128, small_dt=5e-3, checked=8, **changes)
+    changes |= {"dims": 2, "points": 128, "small_dt": 5e-3, "checked": 8}
+    return dataclasses.replace(case, model=model, **changes)
 
 
+def _lattice(dims: int) -> Case:
+    """The more dimensions, the shorter the run and the coarser the grid, to keep it quick."""
+    final_time, dt, rank = {1: (20, 0.02, 12), 2: (2, 0.025, 6)}.get(dims, (1, 0.05, 4))
+    return Case(
+        functools.partial(models.lattice, dims=dims),
+        _CONDENSATE,
+        points=max(min(int(14_000 ** (1 / dims)), 64), 3),
+        half_width=6,
+        final_time=final_time,
+        dt=dt,
+        small_dt=2e-3,
+        dims=dims,
+        rank=rank,
+        resolved_from=64,
+        checked=24 if dims == 1 else 4,
+    )
+
+
+_CONDENSATE = {
+    "a": (0.95, 1.05),
+    "w": (1.4, 1.5),
+    "g": (1.8, 2.2),
+    "lam": (0.0, 0.3),
+    "kappa": (0.48, 0.52),
+    "d": (9.5, 10.5),
+    "tau": (1.4, 1.6),
+}
 _WATER = Case(
     models.shallow_water,
     {"alpha": (0.1, 0.15), "beta": (0.2, 1.5)},
@@ -107,7 +127,7 @@ _SOLITONS = Case(
 )
 
 # By name, then by the number of dimensions.
-CASES = {
+_CASES = {
     "shallow-water": {
         1: _WATER,
         2: _in_2d(_WATER, half_width=8, final_time=5, dt=0.25, rank=7),
@@ -122,125 +142,14 @@ CASES = {
     "fput": {1: _CHAIN},
     "kdv": {1: _SOLITONS},
 }
+MODELS = (*_CASES, "lattice")
 
 
-class Timed(NamedTuple):
-    result: Any
-    seconds: float
-    compiling: float
-
-
-def timed(function: Callable, *arguments: Any) -> Timed:
-    """Compile, and then run. A short run is repeated, and the best time counts."""
-    start = time.perf_counter()
-    compiled = jax.jit(function).lower(*arguments).compile()
-    compiling = time.perf_counter() - start
-    seconds: list[float] = []
-    while len(seconds) < 3 and sum(seconds) < 1:
-        start = time.perf_counter()
-        result = jax.block_until_ready(compiled(*arguments))
-        seconds.append(time.perf_counter() - start)
-    return Timed(result, min(seconds), compiling)
-
-
-def snapshot(fields: Any) -> Snapshot:
-    return np.stack(jax.tree.leaves(fields))
-
-
-def distance(a: Snapshot, b: Snapshot) -> float:
-    """The Frobenius distance; infinite after a blow-up."""
-    with np.errstate(over="ignore", invalid="ignore"):
-        return float(np.nan_to_num(np.linalg.norm(a - b), nan=np.inf, posinf=np.inf))
-
-
-class FullModel:
-    """Full-order runs of a balanced problem from time zero, at any number of steps."""
-
-    def __init__(self, problem: Problem, params: Params, final_time: float):
-        self.problem, self.params, self.final_time = problem, params, final_time
-        # Each count of steps would compile anew, so go on in equal blocks, from a given state.
-        self._resumable = eqx.tree_at(
-            lambda p: (p.hamiltonian, p.initial),
-            problem,
-            (jax.tree_util.Partial(_energy, problem.hamiltonian), jax.tree_util.Partial(_start)),
-        )
-        self._start = jax.jit(jax.vmap(lambda sample: problem.initial(sample)))(params)
-        self.final = functools.cache(self._final)
-
-    def reference(self, reduced: Snapshot, steps: int) -> tuple[Snapshot, int]:
-        """Double the steps until that changes the result far less than `reduced` differs."""
-        steps = _whole_blocks(steps)
-        for _ in range(8):
-            coarse, fine = (self.final("exponential", n) for n in (steps, 2 * steps))
-            steps *= 2
-            error = max(distance(reduced, fine), 1e-10 * distance(reduced, 0 * reduced))
-            if distance(coarse, fine) <= error / 4 < math.inf:
-                return fine, steps
-        raise RuntimeError(f"The full model has not converged at {steps} steps. Try a shorter run.")
-
-    def fewest_steps(
-        self, method: FullMethod, reference: Snapshot, error: float, guess: int, most: int
-    ) -> int | None:
-        """The fewest steps that reach `error`, to a tenth; None if `most` do not."""
-
-        def enough(steps: int) -> bool:
-            return distance(self.final(method, steps), reference) <= error
-
-        low, high = 0, _whole_blocks(guess)
-        while not enough(high):
-            if high >= most:
-                return None
-            low, high = high, min(2 * high, most)
-        while high - low > max(_BLOCK, high / 10):
-            middle = _whole_blocks((low + high) // 2)
-            low, high = (low, middle) if enough(middle) else (middle, high)
-        return high
-
-    def time(self, method: FullMethod, steps: int) -> Timed:
-        """One whole run, as a user would make it."""
-
-        def run(problem: Problem, params: Params) -> Any:
-            ts, dt = np.array([0, self.final_time]), self.final_time / steps
-            return baselines.full_model(problem, params, ts, dt=dt, method=method, throw=False)
-
-        return timed(run, self.problem, self.params)
-
-    def history(self, ts: np.ndarray, steps: int) -> list[Snapshot]:
-        """The exponential method's states at `ts`, at steps no longer than those of `final`."""
-        states = [self._start]
-        for gap in np.diff(ts):
-            count = _whole_blocks(steps * gap / self.final_time)
-            states.append(self._advance(states[-1], "exponential", gap, count))
-        return [snapshot(state) for state in states]
-
-    def _final(self, method: FullMethod, steps: int) -> Snapshot:
-        return snapshot(self._advance(self._start, method, self.final_time, steps))
-
-    def _advance(self, state: Any, method: FullMethod, span: float, steps: int) -> Any:
-        dt = span / steps
-        for _ in range(steps // _BLOCK):
-            saved = baselines.full_model(
-                self._resumable,
-                (state, self.params),
-                np.array([0, _BLOCK * dt]),
-                dt=dt,
-                method=method,
-                throw=False,
-            )
-            state = jax.tree.map(lambda x: np.asarray(x)[-1], saved)
-            if not np.isfinite(snapshot(state)).all():
-                break
-        return state
-
-
-def _whole_blocks(steps: float) -> int:
-    return _BLOCK * math.ceil(steps / _BLOCK)
-
-
-def _start(sample: tuple) -> Any:
-    return sample[0]
-
-
-def _energy(hamiltonian: Callable, *arguments: Any) -> Float[Array, ""]:
-    *fields, (_, params) = arguments
-    return hamiltonian(*fields, params)
+def find_case(name: str, dims: int | None) -> Case:
+    """The case of a model, by default in its usual number of dimensions."""
+    if name == "lattice":
+        return _lattice(dims or 2)
+    if (case := _CASES[name].get(dims or 1)) is None:
+        have = "one dimension" if len(_CASES[name]) == 1 else "one or two dimensions here"
+        raise ValueError(f"{name} has only {have}.")
+    return case
