@@ -65,7 +65,7 @@ def test_the_basin_starts_as_a_round_hump():
     np.testing.assert_allclose(h, 1 + 0.12 * np.exp(-0.7 * (x[:, None] ** 2 + x**2)))
 
 
-@pytest.mark.parametrize("dims", [1, 2])
+@pytest.mark.parametrize("dims", [1, 2, 3])
 def test_the_wave_equation(dims):
     q, p = noise(*[12] * dims)
     dq, dp = field(models.wave(12, dims), q, p, SAMPLES[models.wave])
@@ -202,7 +202,7 @@ def test_bad_points_and_parameters_are_refused(model):
         drb.init(model(8), dict.fromkeys(SAMPLES[model], np.ones((3, 8))), rank=1)
 
 
-@pytest.mark.parametrize("dims", [0, 3, 1.0, True])
+@pytest.mark.parametrize("dims", [0, 4, 1.0, True])
 def test_bad_dims_are_refused(dims):
     with pytest.raises((TypeError, ValueError), match="`dims`"):
         models.wave(dims=dims)
@@ -235,3 +235,27 @@ def test_bad_ranges_are_refused(sampler):
         sampler(3)
     with pytest.raises(ValueError, match="`count`"):
         sampler(0, a=(0, 1))
+
+
+LATTICE = {"a": 1.0, "w": 1.5, "g": 2.0, "lam": 0.2, "kappa": 0.5, "d": 10.0, "tau": 1.5}
+
+
+@pytest.mark.parametrize("dims", [1, 2, 4])
+def test_the_lattice_is_the_gross_pitaevskii_equation(dims):
+    real, imaginary = noise(*[5] * dims)
+    psi, problem = real + 1j * imaginary, models.lattice(5, dims)
+    x = np.array(np.meshgrid(*[np.linspace(-6, 6, 5, endpoint=False)] * dims))
+    k = np.array(np.meshgrid(*[2 * np.pi * np.fft.fftfreq(5, 12 / 5)] * dims))
+    potential = (x**2 / 4 + 10 * np.tanh(1 / 1.5) ** 2 * np.sin(np.pi * x) ** 2).sum(axis=0)
+    kinetic = np.fft.ifftn((k**2).sum(axis=0) / 2 * np.fft.fftn(psi))
+    expected = kinetic + (potential + 2 * abs(psi) ** 2 + 0.2 * abs(psi) ** 3) * psi
+    gradient = jax.jit(jax.grad(problem.hamiltonian))(psi, LATTICE, 1.0)
+    np.testing.assert_allclose(gradient.conj() / 2, expected, atol=1e-11)
+    np.testing.assert_allclose(problem.initial(LATTICE), np.exp(-(x**2).sum(axis=0) / 4.5))
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_the_lattice_has_a_hessian_where_there_are_no_atoms(dtype):
+    hamiltonian = models.lattice(4, 1).hamiltonian
+    hessian = jax.jit(jax.hessian(lambda q: hamiltonian(q + 0j, LATTICE, 0.0)))
+    assert np.isfinite(hessian(np.zeros(4, dtype))).all()

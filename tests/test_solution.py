@@ -1,10 +1,14 @@
 """The start, and what a `Solution` computes from its factors."""
 
+import dataclasses
 import functools
 
+import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
+from compilations import compilations
 from systems import chain, chain_energy, chain_params, distance, stacked
 
 import dynrb_jax as drb
@@ -65,3 +69,80 @@ def test_summaries_are_one_line():
     )
     assert repr(solution().state(1)) == "State(t=0.5, samples=10, shape=(12,), rank=4, float64)"
     assert repr(solution().problem) == "Problem(chain_energy, degree=4, coordinates=Fourier)"
+
+
+def peak(q, p, params):
+    return params["g"] * jnp.max(q * p)
+
+
+@pytest.mark.parametrize(
+    "query",
+    [
+        lambda s, i: s.state(i),
+        lambda s, i: s.lift(i),
+        lambda s, i: s.lift(i, samples=[i, 3]),
+        lambda s, i: s.lift_basis(i),
+        lambda s, i: s.mean(i),
+        lambda s, i: s.variance(i),
+        lambda s, i: s.observe(lambda *args: peak(*args), i),
+        lambda s, i: s.energy(),
+    ],
+    ids=["state", "lift", "some", "lift_basis", "mean", "variance", "observe", "energy"],
+)
+def test_each_query_is_one_program(query):
+    # Of a size that no other test has compiled for.
+    found = jax.tree.map(np.asarray, solution())
+    changing = ("t", "modes", "amplitudes", "active", "fresh")
+    two = {name: getattr(found.states, name)[1:] for name in changing}
+    found = jax.device_put(
+        dataclasses.replace(found, states=dataclasses.replace(found.states, **two))
+    )
+    with compilations() as compiled:
+        for index in (0, 1, -1):
+            query(found, index)
+        repr(found)
+    assert len(compiled) == 1
+
+
+def test_lifting_a_state_is_one_program():
+    problem, states = solution().problem, [solution().state(i) for i in range(2)]
+    with compilations() as compiled:
+        lifted = [drb.lift(problem, state) for state in states]
+    assert len(compiled) == 1
+    np.testing.assert_allclose(lifted[1], solution().lift(1), atol=1e-14)
+
+
+def test_observe_sees_the_present_closure_and_differentiates_by_it():
+    expected = np.asarray(jax.vmap(peak)(*solution().lift(1), chain_params()))
+    factor = [1.0]
+
+    def scaled(*args):
+        return factor[0] * peak(*args)
+
+    for factor[0] in (2.0, 3.0):
+        np.testing.assert_allclose(solution().observe(scaled, 1), factor[0] * expected)
+    slope = jax.grad(lambda c: solution().observe(lambda *args: c**2 * peak(*args), 1).sum())(3.0)
+    np.testing.assert_allclose(slope, 6 * expected.sum())
+
+
+def test_observe_maps_over_a_batch_of_solutions():
+    batch = jax.tree.map(lambda x: np.stack([x, x]), solution())
+    np.testing.assert_allclose(batch.observe(peak), [solution().observe(peak)] * 2)
+
+
+def test_observe_and_its_gradient_hold_no_lifted_ensemble():
+    points, count = 1024, 8192
+    problem = drb.Problem(lambda q, p, a: q @ p, lambda a: (a * jnp.ones(points),) * 2)
+    shapes = jax.eval_shape(lambda a: drb.solve(problem, a, [0], rank=1, dt=1), np.ones(count))
+
+    def total(amplitudes, solution):
+        solution = eqx.tree_at(lambda s: s.states.amplitudes, solution, amplitudes)
+        return solution.observe(lambda q, p, a: jnp.sin(q) @ p).sum()
+
+    program = jax.jit(jax.value_and_grad(total)).lower(shapes.states.amplitudes, shapes).compile()
+    assert program.memory_analysis().temp_size_in_bytes < 8 * points * count / 10
+
+
+def test_observe_names_a_wrong_number_of_arguments():
+    with pytest.raises(TypeError, match=r"f\(q, p, params\)"):
+        solution().observe(lambda q, p: q)

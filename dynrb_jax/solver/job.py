@@ -84,6 +84,8 @@ def prepare(
         check_state(start, system, params, settings.method.moves_basis)
         if check_rank(options.rank, system.pairs, system.pairs) != len(start.modes):
             raise ValueError(f"`rank` is {options.rank}, but `start` has rank {len(start.modes)}.")
+        # A state from a file has stand-ins for the classes of its containers.
+        start = dataclasses.replace(start, layout=system.layout)
         state, verdict = resume(system, place_state(start, mesh), weights, schedule, mesh)
     announce_if_known(verdict, warn=False)
     settings = vetted(settings, system, params, 2 * len(state.modes) + len(state.casimirs))
