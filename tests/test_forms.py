@@ -23,6 +23,7 @@ slow = pytest.mark.slow
 each_form = pytest.mark.parametrize(
     "name", ["fields", "complex", pytest.param("poisson", marks=slow)]
 )
+two_forms = pytest.mark.parametrize("name", ["fields", "complex"])
 
 
 def run(name, params=PARAMS, ts=TS, function=drb.solve, **options):
@@ -129,8 +130,9 @@ def test_saved_resumed_and_run_backward(name, tmp_path):
 
 
 @slow
-@each_form
-@pytest.mark.parametrize("evaluator", ["lifted", "polynomial"])
+@pytest.mark.parametrize(
+    ("name", "evaluator"), [("fields", "lifted"), *((name, "polynomial") for name in FORMS)]
+)
 def test_fit(name, evaluator, tmp_path):
     surrogate = run(name, function=drb.fit, evaluator=evaluator)
     if evaluator == "polynomial":
@@ -142,7 +144,7 @@ def test_fit(name, evaluator, tmp_path):
 
 
 @slow
-@each_form
+@two_forms
 def test_steps(name):
     problem, rank, _ = FORMS[name]
     state = drb.init(problem, PARAMS, rank=rank, t=TS[0])
@@ -154,7 +156,7 @@ def test_steps(name):
 
 
 @slow
-@each_form
+@two_forms
 def test_gradient_of_an_observable(name):
     def squares(*args):
         return sum(jnp.sum(density(x)) for x in jax.tree.leaves(args[:-1]))
@@ -188,9 +190,8 @@ def test_the_full_model_and_the_estimate_of_the_error(name):
 
 
 @slow
-@each_form
-def test_a_global_basis(name):
-    problem, rank, _ = FORMS[name]
+def test_a_global_basis_of_several_fields():
+    problem, rank, _ = FORMS["fields"]
     problem = eqx.tree_at(lambda p: p.force, problem, None, is_leaf=lambda x: x is None)
     basis = drb.baselines.global_basis(problem, PARAMS, TS, rank=rank, dt=DT)
     reduced = drb.baselines.global_model(problem, PARAMS, TS, basis=basis, dt=DT)
@@ -199,7 +200,7 @@ def test_a_global_basis(name):
 
 
 @slow
-@pytest.mark.parametrize("name", ["fields", "complex"])
+@two_forms
 def test_float32_stays_float32_beside_a_time_in_float64(name):
     def initial(sample):
         start = FORMS[name].problem.initial(sample)

@@ -7,6 +7,8 @@ from typing import Any
 import equinox as eqx
 import jax
 
+from .status import traced
+
 # With these a CPU compiles five times sooner, and the code takes up to ten times as long.
 _HASTY: dict[str, Any] = {"xla_backend_optimization_level": 0}
 if jax.__version_info__ < (0, 11):  # Later versions have only the slower code generator.
@@ -16,11 +18,14 @@ _MOST_ENTRIES = 2**20
 
 def jit_for(entries: int, function: Callable) -> Callable:
     """`equinox.filter_jit`, unoptimised if `function` works through few entries of arrays."""
-    # Only the outermost `jit` may have options.
-    staged = isinstance(jax.device_put(0), jax.core.Tracer)
-    return _jit(
-        function, entries <= _MOST_ENTRIES and not staged and jax.default_backend() == "cpu"
-    )
+
+    def call(*args: Any) -> Any:
+        # Only the outermost `jit` may have options, and `grad` stages its tangents in another.
+        outermost = not traced((jax.device_put(0), args))
+        hasty = entries <= _MOST_ENTRIES and outermost and jax.default_backend() == "cpu"
+        return _jit(function, hasty)(*args)
+
+    return call
 
 
 @functools.cache
