@@ -11,6 +11,7 @@ from jaxtyping import Array, Complex, Float, Int, PyTree
 from ..core.linalg import join
 from ..core.rows import Fields
 from ..core.status import Verdict, all_clear
+from ..geometry.derivatives import Convergence
 from ..system.system import System
 
 # A column a sample: Re z, Im z and the Casimirs.
@@ -20,6 +21,8 @@ Riders = Float[Array, "2*rank samples"]
 # The few small arrays from which a new sample computes its own velocity at one stage.
 Rule = Any
 Time = Float[Array, ""]
+# A method's way to repeat a step: `ride(velocity, record, z)`, for a `velocity(rule, z)`.
+Ride = Callable[[Callable[[Rule, Riders], Riders], PyTree, Riders], tuple[Riders, Convergence]]
 
 
 class Products(NamedTuple):
@@ -37,9 +40,15 @@ class Rider(eqx.Module):
     ) -> PyTree:
         """What the rules need of each sample beside z, with the samples on the last axis."""
 
+    def condense(self, ride: Ride, record: PyTree) -> PyTree:
+        """What is kept of a method's record of one step."""
+        return record
+
     @abc.abstractmethod
-    def velocity(self, system: System, rule: Rule, z: Riders, constants: PyTree) -> Riders:
-        """The field, projected on the modes of the stage that made the `rule`."""
+    def step(
+        self, system: System, ride: Ride, kept: PyTree, z: Riders, constants: PyTree
+    ) -> tuple[Riders, Convergence]:
+        """Repeat one step, from what was `kept` of its record."""
 
     @abc.abstractmethod
     def chunk_size(self, dtype: np.dtype) -> int:

@@ -20,9 +20,10 @@ from ..core.chunks import map_chunks
 from ..core.linalg import dot, split
 from ..core.rows import Fields
 from ..core.status import Status, Verdict, flag
+from ..geometry.derivatives import Convergence
 from ..system.degree import read
 from ..system.system import System
-from .base import Coordinates, Evaluator, Products, Rider, Riders, Time, turn
+from .base import Coordinates, Evaluator, Products, Ride, Rider, Riders, Time, turn
 from .expansion import along
 from .lifted import Lifted, sweep
 from .monomials import Monomials, polarize
@@ -40,8 +41,14 @@ class PolynomialRider(Rider):
     ) -> Float[Array, "variables samples"]:
         return jnp.concatenate([casimirs, self.monomials.parameters(params).astype(casimirs.dtype)])
 
-    def velocity(self, system: System, rule: Array, z: Riders, constants: Array) -> Riders:
-        return dot(rule, self.monomials(jnp.concatenate([z, constants])))
+    def step(
+        self, system: System, ride: Ride, kept: PyTree, z: Riders, constants: Array
+    ) -> tuple[Riders, Convergence]:
+        @jax.jit
+        def velocity(rule: Array, z: Riders) -> Riders:
+            return dot(rule, self.monomials(jnp.concatenate([z, constants])))
+
+        return ride(velocity, kept, z)
 
     def chunk_size(self, dtype: np.dtype) -> int:
         return self.monomials.chunk_size(dtype)

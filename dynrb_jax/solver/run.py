@@ -1,6 +1,7 @@
 """One run of the samples on one device: the steps of a method, watched by the monitors."""
 
 import dataclasses
+import functools
 from typing import NamedTuple
 
 import equinox as eqx
@@ -111,9 +112,8 @@ def run_steps(
         current = _with_state(ensemble, now.evaluator_state)
         evaluator = current.evaluator.refresh(*current.real_factors(now.factors), t, now.steps)
         current = _with_state(ensemble, evaluator.state)
-        factors, convergence, entry = method.step(
-            current, constants, now.factors, t, dt.astype(system.layout.dtype)
-        )
+        step = dt.astype(system.layout.dtype)
+        factors, convergence, entry = method.step(current, constants, now.factors, t, step)
         # Every method mixes all the entries of the modes, so one of them shows a NaN in any.
         verdict = judge_step(
             jnp.append(factors.amplitudes, factors.modes[0, 0]), convergence, t + dt, measure.total
@@ -122,7 +122,8 @@ def run_steps(
         gains = _watch_energy(current, params, now, factors, t, dt)
         convergence = now.convergence.then(convergence)
         now = _Progress(factors, now.steps + 1, evaluator.state, verdict, convergence, gains)
-        return now, entry if settings.record else None
+        rider = evaluator.rider() if settings.record else None
+        return now, rider and rider.condense(functools.partial(method.ride, dt=step), entry)
 
     start = _Progress(
         factors,

@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+import functools
 from typing import NamedTuple
 
 import equinox as eqx
@@ -13,7 +14,7 @@ from ..core.chunks import count_samples, map_chunks
 from ..core.linalg import join, length, mix, split
 from ..core.progress import progress_bar
 from ..core.status import Verdict, all_clear
-from ..evaluators.base import Rider, Riders, Rule
+from ..evaluators.base import Rider
 from ..methods.base import Method
 from ..methods.ensemble import Amplitudes, Factors
 from ..solver.instability import conserves_energy, factors_ran_away, outgrew
@@ -70,12 +71,9 @@ class Replay(Carrier):
         def on_chunk(chunk: tuple, genuine: Array) -> tuple:
             z, constants, index = chunk
 
-            @jax.jit
-            def velocity(rule: Rule, z: Riders) -> Riders:
-                return self.rider.velocity(system, rule, z, constants)
-
             def advance(carry: tuple, t: Array, dt: Array, record: PyTree) -> tuple:
-                z, convergence = self.method.ride(velocity, record, carry[0], dt.astype(dtype))
+                ride = functools.partial(self.method.ride, dt=dt.astype(dtype))
+                z, convergence = self.rider.step(system, ride, record, carry[0], constants)
                 return (z, carry[1].then(judge_step(z, convergence, t + dt))), None
 
             (saved, verdicts), _ = march(advance, (z, all_clear()), self.schedule, tape=self.tape)

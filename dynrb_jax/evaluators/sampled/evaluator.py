@@ -11,12 +11,13 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from ...core.rows import Fields
+from ...geometry.derivatives import Convergence, no_iteration
 from ...system.islands import chart_gradient
 from ...system.system import System
-from ..base import Coordinates, Evaluator, Products, Rider, Riders, Time
+from ..base import Coordinates, Evaluator, Products, Ride, Rider, Riders, Time
 from ..lifted import Lifted
 from .options import count_features
-from .rule import Rule, apply_rule, constants_of, fit_rule, own_entries, rule_chunk_size
+from .rule import Rule, apply_rule, constants_of, fit_rule, join_rules, own_entries, rule_chunk_size
 from .sites import choose_sites, first_sites
 from .survey import Probes, survey
 
@@ -28,8 +29,10 @@ _INTERVAL = 8
 class SiteRider(Rider):
     """Applies a `Rule`. The pointwise code is not in the rule, but is read from H again."""
 
-    # About how many numbers a sample has in use at once.
-    entries: int = eqx.field(static=True)
+    rank: int = eqx.field(static=True)
+    # The numbers that a sample gets from its sites at each stage, and computes in full.
+    features: int = eqx.field(static=True)
+    own: int = eqx.field(static=True)
 
     def constants(
         self, system: System, params: PyTree, casimirs: Float[Array, "casimirs samples"]
@@ -39,13 +42,18 @@ class SiteRider(Rider):
         like = jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1)[None][:0], params)
         return constants._replace(inputs=jnp.concatenate([casimirs, constants.inputs])), like
 
-    def velocity(self, system: System, rule: Rule, z: Riders, constants: PyTree) -> Riders:
+    def condense(self, ride: Ride, record: PyTree) -> Rule:
+        return join_rules(ride, record, 2 * self.rank, self.features)
+
+    def step(
+        self, system: System, ride: Ride, kept: Rule, z: Riders, constants: PyTree
+    ) -> tuple[Riders, Convergence]:
         constants, like = constants
         params = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[:-1], x.dtype), like)
-        return apply_rule(chart_gradient(system, params), rule, z, constants)
+        return apply_rule(chart_gradient(system, params), kept, z, constants), no_iteration(z)
 
     def chunk_size(self, dtype: np.dtype) -> int:
-        return rule_chunk_size(self.entries, dtype)
+        return rule_chunk_size(4 * self.rank + 10 * self.features + self.own, dtype)
 
 
 class Probing(Evaluator):
@@ -94,4 +102,4 @@ class Probing(Evaluator):
 
 def site_rider(system: System, params: PyTree, rank: int, sites: int) -> SiteRider:
     chart = chart_gradient(system, params)
-    return SiteRider(20 * rank + 3 * count_features(chart, sites) + own_entries(chart))
+    return SiteRider(rank, count_features(chart, sites), own_entries(chart))

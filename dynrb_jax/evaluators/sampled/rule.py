@@ -6,33 +6,41 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import Array, Float, PyTree
 
 from ...core.chunks import chunk_size
 from ...core.linalg import dot
 from ...system.graph import Value, ancestors, evaluate
 from ...system.islands import Chart, Island
+from ..base import Ride
 from .readings import Rows, Sites, at_sites, count_tap_rows, flatten, real_rows, restore_taps
+from .regression import regress
 from .survey import Probes, Survey, variables
-
-# The weight of the rows that keep the fit regular, beside features of unit length.
-_RIDGE = 1e-5
 
 
 class Stop(NamedTuple):
     """An island's part of a rule."""
 
     sites: Sites
-    # Gives the taps from the inputs and the features of lower levels.
     matrix: Float[Array, "taps columns"]
     shared: list[Array]
 
 
-class Rule(NamedTuple):
-    """All that a sample needs to get its projected result, in arrays that are free of N."""
+class Stage(NamedTuple):
+    """One evaluation of all the islands."""
 
     t: Float[Array, ""]
     stops: list[Stop]
+
+
+class Rule(NamedTuple):
+    """All that a sample needs to get a result, in arrays that are free of N.
+
+    The columns of each matrix are the sample's coordinates, its constant inputs, and as many of
+    the features as are known by then.
+    """
+
+    stages: list[Stage]
     matrix: Float[Array, "dual columns"]
 
 
@@ -57,7 +65,7 @@ def fit_rule(chart: Chart, sites: Sequence[Sites], probes: Probes, seen: Survey)
         for island in chart.islands
     ]
     allowed = np.arange(count) < np.repeat(widths, heights)[:, None]
-    weights = _regress(seen.targets.remainders, seen.features.remainders, seen.noise, allowed)
+    weights = regress(seen.targets.remainders, seen.features.remainders, seen.noise, allowed)
     folded = jnp.hstack([seen.targets.affine - dot(weights, seen.features.affine), weights])
     blocks = jnp.split(folded, np.cumsum(heights)[:-1])
     last, *matrices = (x[:, : inputs + width] for x, width in zip(blocks, widths, strict=True))
@@ -66,43 +74,12 @@ def fit_rule(chart: Chart, sites: Sequence[Sites], probes: Probes, seen: Survey)
         Stop(s, matrix, [at_sites(x, evaluate([x], known)[0], island, s) for x in _taped(island)])
         for (island, s), matrix in zip(pairs, matrices, strict=True)
     ]
-    return Rule(probes.t, stops, last)
+    return Rule([Stage(probes.t, stops)], last)
 
 
 def _taped(island: Island) -> list[Value]:
     """The shared inputs that a rule holds. A sample computes the others, mere scalars, itself."""
     return [x for x in island.shared if any(y.shape for y in ancestors([x]))]
-
-
-def _regress(
-    targets: Float[Array, "targets probes"],
-    features: Float[Array, "features probes"],
-    noise: Float[Array, " features"],
-    allowed: Bool[np.ndarray, "targets features"],
-) -> Float[Array, "targets features"]:
-    """Ridge regression of each target on its leading, `allowed` features, by one factorisation.
-
-    A feature's ridge is at least its round-off, so one that is nothing else gets no weight.
-    """
-    if not len(features):
-        return jnp.zeros(allowed.shape, targets.dtype)
-    limits, fixed = jnp.finfo(features.dtype), jax.lax.stop_gradient(features)
-    size = jnp.maximum(jnp.abs(fixed).max(axis=1), noise)
-    usable = size > limits.tiny / limits.eps
-    unit = jnp.where(usable, 1 / size, 0)
-    squares = ((fixed * unit[:, None]) ** 2).sum(axis=1)
-    ridge = _RIDGE**2 * squares + features.shape[1] * (noise * unit) ** 2 + ~usable
-    scaled = features * unit[:, None]
-    if limits.eps < _RIDGE**2 / 1e4:
-        # The ridge bounds the condition number, so the normal equations have digits to spare.
-        factor = jnp.linalg.cholesky(
-            dot(scaled, scaled.T) + jnp.diag(ridge), symmetrize_input=False
-        )
-    else:
-        factor = jnp.linalg.qr(jnp.hstack([scaled, jnp.diag(jnp.sqrt(ridge))]).T, mode="r").T
-    identity = jnp.eye(len(factor), dtype=factor.dtype)
-    inverse = jax.lax.linalg.triangular_solve(factor, identity, left_side=True, lower=True)
-    return dot(dot(targets, dot(inverse, scaled).T) * allowed, inverse) * unit
 
 
 def constants_of(chart: Chart, params: PyTree, dtype: np.dtype) -> Constants:
@@ -117,25 +94,56 @@ def apply_rule(
     chart: Chart, rule: Rule, x: Float[Array, "directions samples"], constants: Constants
 ) -> Float[Array, "dual samples"]:
     """A matrix, the user's pointwise code at the sites, and a matrix again."""
+    rows = [x, constants.inputs]
+    for stage in rule.stages:
+        _add_features(chart, stage, rows, constants.lasting)
+    return _combine(rule.matrix, rows)
 
+
+def _add_features(chart: Chart, stage: Stage, rows: list[Rows], lasting: list[Array]) -> None:
     def own_values(lasting: list[Array]) -> list[Array]:
         known = dict(zip(chart.lasting, lasting, strict=True))
-        return evaluate(chart.own, known | {chart.time: rule.t})
+        return evaluate(chart.own, known | {chart.time: stage.t})
 
-    count = x.shape[1]
-    values = jax.vmap(own_values, -1, -1, axis_size=count)(constants.lasting)
-    own = dict(zip(chart.own, values, strict=True))
-    rows = [x, constants.inputs, *real_rows([flatten(y, own[y]) for y in chart.loose], x.dtype)]
-    for island, (sites, matrix, shared) in zip(chart.islands, rule.stops, strict=True):
+    count, dtype = rows[0].shape[1], rows[0].dtype
+    own = dict(zip(chart.own, jax.vmap(own_values, -1, -1, axis_size=count)(lasting), strict=True))
+    rows += real_rows([flatten(x, own[x]) for x in chart.loose], dtype)
+    for island, (sites, matrix, shared) in zip(chart.islands, stage.stops, strict=True):
         taps = restore_taps(island, _combine(matrix, rows), len(sites))
-        local = {chart.time: rule.t} | dict(zip(island.taps, taps, strict=True))
-        local |= {y: at_sites(y, own[y], island, sites) for y in island.own}
-        local |= {y: array[:, None] for y, array in zip(_taped(island), shared, strict=True)}
-        outputs = (
-            jnp.broadcast_to(y, (len(sites), count)) for y in evaluate(island.outputs, local)
-        )
-        rows += real_rows(list(outputs), x.dtype)
-    return _combine(rule.matrix, rows)
+        local = {chart.time: stage.t} | dict(zip(island.taps, taps, strict=True))
+        local |= {x: at_sites(x, own[x], island, sites) for x in island.own}
+        local |= {x: array[:, None] for x, array in zip(_taped(island), shared, strict=True)}
+        outputs = evaluate(island.outputs, local)
+        rows += real_rows([jnp.broadcast_to(x, (len(sites), count)) for x in outputs], dtype)
+
+
+def join_rules(ride: Ride, record: PyTree, height: int, features: int) -> Rule:
+    """One rule for a whole step, from a record that has one for each stage.
+
+    A step is linear in z, the constant inputs and the `features` of its stages. So it is taken
+    once, with the columns of the identity in place of samples. `height` is the length of z.
+    """
+    nodes = jax.tree.leaves(record, lambda node: isinstance(node, Rule))
+    rules = [node for node in nodes if isinstance(node, Rule)]
+    inputs, dtype = rules[0].matrix.shape[1] - features, rules[0].matrix.dtype
+    total, stages = inputs + len(rules) * features, list[Stage]()
+
+    def velocity(rule: Rule, z: Array) -> Array:
+        earlier = len(stages) * features
+
+        def substitute(matrix: Array) -> Array:
+            on_z, on_inputs, on_features = jnp.split(matrix, [height, inputs], axis=1)
+            gaps = (jnp.zeros((len(matrix), width), dtype) for width in (height, earlier))
+            direct = jnp.hstack([next(gaps), on_inputs, next(gaps), on_features])
+            return direct + dot(on_z, z[:, : direct.shape[1]])
+
+        ((t, stops),) = rule.stages
+        stages.append(Stage(t, [stop._replace(matrix=substitute(stop.matrix)) for stop in stops]))
+        result = substitute(rule.matrix)
+        return jnp.pad(result, ((0, 0), (0, total - result.shape[1])))
+
+    matrix, _ = ride(velocity, record, jnp.eye(height, total, dtype=dtype))
+    return Rule(stages, matrix)
 
 
 def _combine(matrix: Array, rows: list[Rows]) -> Rows:
