@@ -10,14 +10,16 @@ from .evaluators.sampled.options import Sampled
 from .geometry import MuntheKaas, Tangent
 from .loading import load
 from .methods import EnergyConserving, FixedBasis, PartitionedRK, ProjectedRK
-from .solve import reduced_error, solve, step
+from .solve import fit, reduced_error, solve, step
 from .solver.accuracy import estimate_error
+from .solver.plan import Plan
 from .solver.solution import Solution
 from .solver.state import State
 from .solver.stepping import Info, init, lift
-from .surrogate.surrogate import Surrogate, fit
+from .surrogate.surrogate import Surrogate
 from .system.balancing import balance
 from .system.problem import Problem
+from .tuning.search import tune
 
 __all__ = [
     "EnergyConserving",
@@ -25,6 +27,7 @@ __all__ = [
     "Info",
     "MuntheKaas",
     "PartitionedRK",
+    "Plan",
     "Problem",
     "ProjectedRK",
     "Sampled",
@@ -46,4 +49,5 @@ __all__ = [
     "reduced_error",
     "solve",
     "step",
+    "tune",
 ]

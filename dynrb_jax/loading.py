@@ -3,13 +3,10 @@
 import dataclasses
 import os
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
-from jaxtyping import Array, Bool, PyTree
+from jaxtyping import PyTree
 
 from .core.archive import Archive, open_archive
-from .core.linalg import noise
 from .core.trees import key_paths
 from .solver.files import Record, read_record
 from .solver.solution import Solution
@@ -17,9 +14,7 @@ from .solver.start import project
 from .surrogate.files import read_fit, read_params
 from .surrogate.fingerprint import check_fingerprint
 from .surrogate.surrogate import Surrogate
-from .system.checks import check_problem, check_system
-from .system.frames import Frame
-from .system.layout import Layout
+from .system.checks import check_problem, check_system, same_structure
 from .system.problem import Problem, with_frame
 from .system.samples import check_params, check_params_like, check_same_samples
 from .system.system import System
@@ -80,20 +75,12 @@ def _in_frame_of(record: Record, problem: Problem) -> Problem:
             "for another shape. Pass the problem that made it."
         )
     if given.field_count != stored.field_count or (
-        given.field_count == 1 and not _same_structure(given, stored, layout)
+        given.field_count == 1 and not same_structure(given, stored, layout)
     ):
         raise ValueError(
             "The file is for a problem of another Poisson structure. Pass the problem that made it."
         )
     return with_frame(problem, stored)
-
-
-@eqx.filter_jit
-def _same_structure(given: Frame, stored: Frame, layout: Layout) -> Bool[Array, ""]:
-    probe = (noise((1, layout.size), layout.dtype),)
-    new, old = (frame.frozen(layout.dtype).apply_structure(probe)[0] for frame in (given, stored))
-    # Loose, since balancing by modes rebuilds B from an ill-conditioned square root.
-    return jnp.abs(new - old).max() <= jnp.finfo(layout.dtype).eps ** (1 / 3) * jnp.abs(old).max()
 
 
 def _join(record: Record, problem: Problem, params: PyTree) -> tuple[Record, System, PyTree]:

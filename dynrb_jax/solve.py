@@ -1,4 +1,4 @@
-"""`solve` and `step`: check the input once, make the start, and run."""
+"""`solve`, `fit` and `step`, which join several layers of the package."""
 
 import dataclasses
 from typing import Any
@@ -7,7 +7,6 @@ import equinox as eqx
 from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from .core import devices
 from .core.status import announce, traced
 from .core.values import Numbers, check_positive, check_time
 from .evaluators.choice import EvaluatorName
@@ -15,7 +14,8 @@ from .evaluators.sampled.options import Sampled
 from .methods.base import Method
 from .solver.accuracy import distance_from_full
 from .solver.checks import check_evaluator, check_method, check_state, check_times
-from .solver.job import Options, finish, prepare
+from .solver.job import Options
+from .solver.plan import Plan
 from .solver.run import Settings, vetted
 from .solver.schedule import Schedule
 from .solver.solution import Solution
@@ -23,10 +23,12 @@ from .solver.spread import Job
 from .solver.start import judge_state
 from .solver.state import State, at_index
 from .solver.stepping import Info, describe_step
-from .surrogate.probing import evolve_any, take_samples
+from .surrogate.probing import evolve_any, solve_ensemble, take_samples
+from .surrogate.surrogate import Surrogate, fit_ensemble
 from .system.checks import check_system
 from .system.problem import Problem
 from .system.system import System
+from .tuning.search import fit_within, solve_within
 
 
 def solve(
@@ -34,8 +36,10 @@ def solve(
     params: PyTree,
     ts: Numbers,
     *,
-    rank: int,
-    dt: float,
+    rtol: float | None = None,
+    plan: Plan | None = None,
+    rank: int | None = None,
+    dt: float | None = None,
     method: Method | None = None,
     evaluator: EvaluatorName | Sampled | None = None,
     weights: Numbers | None = None,
@@ -47,10 +51,16 @@ def solve(
 ) -> Solution:
     """Solve the whole ensemble on one moving orthosymplectic basis.
 
+    Give an accuracy as `rtol`, or a `plan` from `tune`, or choose `rank` and `dt` by hand. Only the
+    last goes with `method`, `evaluator`, `tol` and `start`.
+
     Args:
-        problem: The system, best after `balance`.
+        problem: The system. With `rank` and `dt`, it is best after `balance`.
         params: Any pytree; the first axis of each leaf counts the samples.
         ts: The times to save, beginning with the start. Falling times run backward.
+        rtol: The accuracy, as `tune` defines it. It needs concrete values. `Solution.error` then
+            has the measured error, and `Solution.plan` the choices.
+        plan: The choices of an earlier `tune`. Unlike `rtol`, it works under `jit` and `grad`.
         rank: n, the number of canonical pairs; the basis has 2n columns. With `tol`, the ceiling.
         dt: The longest step. Each gap of `ts` is cut into equal steps. Like `ts`, it is concrete.
         method: The time integrator; by default `ProjectedRK()`.
@@ -67,13 +77,46 @@ def solve(
 
     Raises:
         ValueError: Bad input; also `TypeError`.
-        RuntimeError: The run blew up, or an implicit stage did not converge.
+        RuntimeError: The run blew up, an implicit stage did not converge, or `rtol` cannot be had.
     """
-    options = Options(rank, dt, method, evaluator, weights, tol, start, progress, throw)
-    with devices.working_on(mesh, (params, start, problem)) as where:
-        job = prepare(problem, params, ts, options, where)
-        solution = finish(job, evolve_any(job).run, options)
-    return devices.hand_back(solution)
+    options = Options(rank, dt, method, evaluator, weights, tol, start, progress, throw, rtol, plan)
+    if rtol is not None:
+        return solve_within(problem, params, ts, options, mesh)
+    return solve_ensemble(problem, params, ts, options, mesh)
+
+
+def fit(
+    problem: Problem,
+    params: PyTree,
+    ts: Numbers,
+    *,
+    rtol: float | None = None,
+    plan: Plan | None = None,
+    rank: int | None = None,
+    dt: float | None = None,
+    method: Method | None = None,
+    evaluator: EvaluatorName | Sampled | None = None,
+    weights: Numbers | None = None,
+    tol: float | None = None,
+    mesh: Mesh | None = None,
+    progress: bool = False,
+    throw: bool = True,
+) -> Surrogate:
+    """Solve a few samples, and return a `Surrogate` that solves new ones on their basis.
+
+    One or two hundred samples that span the parameters' range are enough. With `rtol`, some of
+    them are first kept out of the fit, to measure the error of a new sample.
+
+    Under the polynomial evaluator a new sample's step costs nothing that grows with N, and under
+    the sampled one neither does its start. Under the lifted one, each call solves the steering
+    samples again, with the new ones beside them.
+
+    The arguments are those of `solve`.
+    """
+    options = Options(rank, dt, method, evaluator, weights, tol, None, progress, throw, rtol, plan)
+    if rtol is not None:
+        return fit_within(problem, params, ts, options, mesh)
+    return fit_ensemble(problem, params, ts, options, mesh)
 
 
 def step(

@@ -98,7 +98,7 @@ def explain(
     """
 
     def search() -> Verdict:
-        return _judge_force(*constant((system, params, t, state))).then(verdict)
+        return judge_force(*constant((system, params, t, state))).then(verdict)
 
     if traced(verdict):
         broke = (verdict.code == Status.BLOW_UP) | (verdict.code == Status.NOT_CONVERGED)
@@ -107,7 +107,7 @@ def explain(
 
 
 @eqx.filter_jit
-def _judge_force(system: System, params: PyTree, t: Time, state: State | None) -> Verdict:
+def judge_force(system: System, params: PyTree, t: Time, state: State | None) -> Verdict:
     basis = None if state is None else system.frame.directions(state.modes)
 
     def on_chunk(chunk: tuple, _: Array) -> tuple:

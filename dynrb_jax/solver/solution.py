@@ -18,6 +18,7 @@ from ..system.frames import Frame
 from ..system.problem import Problem
 from . import queries
 from .files import Record, record_entries
+from .plan import Plan
 from .state import State, describe, describe_size
 
 Query = TypeVar("Query", bound=Callable)
@@ -66,7 +67,7 @@ class Solution(eqx.Module):
     evaluator: str | None = eqx.field(default=None, static=True)
     sampling_error: Float[Array, ""] | None = None
     error: Float[Array, ""] | None = None
-    plan: Any = None
+    plan: Plan | None = None
     # The last time less the first, free of their round-off. A version 1 file has none.
     duration: Float[Array, ""] | None = None
     # False if the run is known to have begun at `initial`, and not at a state that it was given.

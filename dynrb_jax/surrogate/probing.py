@@ -6,6 +6,7 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax.sharding import Mesh
 from jaxtyping import Array, Complex, Float, PyTree
 
 from ..core import devices
@@ -13,13 +14,17 @@ from ..core.chunks import pad_samples
 from ..core.devices import EVERYWHERE, along
 from ..core.linalg import cutoff, length
 from ..core.status import Status, Verdict, flag
+from ..core.values import Numbers
 from ..evaluators.sampled.evaluator import Probing
 from ..evaluators.sampled.options import Sampled
 from ..evaluators.sampled.probes import Picks, pick_probes
 from ..methods.ensemble import coordinates
+from ..solver.job import Options, finish, prepare
+from ..solver.solution import Solution
 from ..solver.spread import Job, Run, evolve, mesh_for
 from ..system.graph import Unreadable
 from ..system.islands import chart_gradient
+from ..system.problem import Problem
 from .riding import replay_of, share_failure
 
 # The `sampling_error` above which a run warns.
@@ -159,3 +164,13 @@ def _sampling_error(
     errors = jnp.where(distance == 0, 0, distance / jnp.maximum(spread, round_off / LIMIT))
     errors = jnp.where(jnp.isnan(errors), jnp.inf, errors)
     return errors.max(where=jnp.isfinite(spread), initial=0)
+
+
+def solve_ensemble(
+    problem: Problem, params: PyTree, ts: Numbers, options: Options, mesh: Mesh | None
+) -> Solution:
+    """`solve`, once every choice is made."""
+    with devices.working_on(mesh, (params, options.start, problem)) as where:
+        job = prepare(problem, params, ts, options, where)
+        solution = finish(job, evolve_any(job).run, options)
+    return devices.hand_back(solution)

@@ -1,4 +1,4 @@
-"""`fit`: steer the basis with a few samples, then solve any number of new ones on it."""
+"""Steer the basis with a few samples, then solve any number of new ones on it."""
 
 import dataclasses
 import os
@@ -18,7 +18,6 @@ from ..evaluators.choice import EvaluatorName, find_monomials
 from ..evaluators.monomials import Monomials
 from ..evaluators.sampled.options import Sampled
 from ..evaluators.sampled.probes import Picks
-from ..methods.base import Method
 from ..solver.files import record_entries
 from ..solver.job import Options, finish, prepare
 from ..solver.solution import Solution, record_of
@@ -116,31 +115,10 @@ class Surrogate(eqx.Module):
         return f"Surrogate({describe_size(self.start)}, new samples {cost})"
 
 
-def fit(
-    problem: Problem,
-    params: PyTree,
-    ts: Numbers,
-    *,
-    rank: int,
-    dt: float,
-    method: Method | None = None,
-    evaluator: EvaluatorName | Sampled | None = None,
-    weights: Numbers | None = None,
-    tol: float | None = None,
-    mesh: Mesh | None = None,
-    progress: bool = False,
-    throw: bool = True,
+def fit_ensemble(
+    problem: Problem, params: PyTree, ts: Numbers, options: Options, mesh: Mesh | None
 ) -> Surrogate:
-    """Solve a few samples, and return a `Surrogate` that solves new ones on their basis.
-
-    About a hundred samples that span the parameters' range are enough. For a polynomial H with a
-    declared `degree`, a new sample's step costs nothing that grows with N. With
-    `evaluator="sampled"` that holds for any H, and for a new sample's start too. Otherwise each
-    call costs a lifted `solve` of the steering samples and the new ones together.
-
-    The arguments are those of `solve`.
-    """
-    options = Options(rank, dt, method, evaluator, weights, tol, None, progress, throw)
+    """`fit`, once every choice is made."""
     with devices.working_on(mesh, (params, problem)) as where:
         job = prepare(problem, params, ts, options, where, record=True)
         if not isinstance(job.settings.evaluator, Sampled):

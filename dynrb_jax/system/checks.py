@@ -9,8 +9,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PyTree
+from jaxtyping import Array, Bool, PyTree
 
+from ..core.linalg import noise
 from .forms import (
     call,
     check_fit,
@@ -20,6 +21,7 @@ from .forms import (
     layout_of,
     part_names,
 )
+from .frames import Frame
 from .integers import check_seeds, fewest_kept, uses
 from .keys import value_key
 from .layout import Layout
@@ -168,3 +170,12 @@ def _trace(
 def _arguments(problem: Problem, layout: Layout, sample: PyTree) -> tuple:
     time = jax.ShapeDtypeStruct((), jax.dtypes.canonicalize_dtype(np.float64))
     return *layout.part_types(problem.frame.field_count), sample, *[time] * problem.time_dependent
+
+
+@eqx.filter_jit
+def same_structure(given: Frame, stored: Frame, layout: Layout) -> Bool[Array, ""]:
+    """Whether two systems of coordinates are for one Poisson structure."""
+    probe = (noise((1, layout.size), layout.dtype),)
+    new, old = (frame.frozen(layout.dtype).apply_structure(probe)[0] for frame in (given, stored))
+    # Loose, since balancing by modes rebuilds B from an ill-conditioned square root.
+    return jnp.abs(new - old).max() <= jnp.finfo(layout.dtype).eps ** (1 / 3) * jnp.abs(old).max()

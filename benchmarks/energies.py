@@ -1,0 +1,105 @@
+"""Small problems of many builds, on which `rtol` must keep its word."""
+
+import dataclasses
+
+import jax.numpy as jnp
+import numpy as np
+
+import dynrb_jax as drb
+
+from .cases import HUMPS, PULSES
+
+X = np.linspace(-10, 10, 128, endpoint=False)
+DX = X[1] - X[0]
+
+
+@dataclasses.dataclass(frozen=True)
+class Example:
+    problem: drb.Problem
+    ranges: dict
+    end: float
+    # How the reference is balanced, and its steps.
+    by: str
+    steps: int
+
+
+def squared_slope(u, spacing=DX):
+    return ((jnp.roll(u, -1) - u) / spacing) ** 2
+
+
+def bump(s):
+    return s["a"] * jnp.exp(-(X**2)), jnp.zeros_like(X)
+
+
+def sine_gordon(q, p, s):
+    return jnp.sum(p**2 / 2 + squared_slope(q) / 2 + s["m"] * (1 - jnp.cos(q)))
+
+
+def toda(q, p, s):
+    stretch = jnp.diff(jnp.pad(q, 1))
+    return jnp.sum(p**2) / 2 + jnp.sum(jnp.exp(-s["b"] * stretch) / s["b"] ** 2 + stretch / s["b"])
+
+
+def driven_string(q, p, s, t):
+    load = s["f"] * jnp.sin(s["w"] * t) * np.exp(-(X**2))
+    return jnp.sum((p**2 + squared_slope(q) + q**2) / 2 + q**4 / 4 - load * q)
+
+
+def absorbing_edge(q, p, s, t):
+    return 0, -np.maximum(np.abs(X) - 6, 0) * p
+
+
+def two_grids(q, p, s):
+    fine, coarse = q["fine"], q["coarse"]
+    waves = jnp.sum(p["fine"] ** 2 + squared_slope(fine))
+    waves += jnp.sum(p["coarse"] ** 2 + squared_slope(coarse, 4 * DX) + coarse**2)
+    return waves / 2 + s["g"] * jnp.sum(coarse * jnp.tanh(fine.reshape(-1, 4).mean(axis=1)))
+
+
+def two_bumps(s):
+    q = {"fine": s["a"] * jnp.exp(-(X**2)), "coarse": 1e-3 * jnp.exp(-(X[::4] ** 2) / 4)}
+    return q, {name: 0 * leaf for name, leaf in q.items()}
+
+
+def kepler(q, p, s):
+    return jnp.sum(p**2) / 2 - 1 / jnp.linalg.norm(q)
+
+
+def aphelion(s):
+    e = s["e"]
+    return jnp.array([1 + e, 0]), jnp.array([0, jnp.sqrt((1 - e) / (1 + e))])
+
+
+def examples() -> dict[str, Example]:
+    models, chain = drb.models, np.sin(np.pi * np.arange(1, 33) / 33)
+    lattice = {"a": (0.95, 1.05), "w": (1.4, 1.5), "g": (1.8, 2.2), "lam": (0, 0.3)}
+    lattice |= {"kappa": (0.48, 0.52), "d": (9.5, 10.5), "tau": (1.4, 1.6)}
+    springs = {"a": (0.05, 0.1), "alpha": (0.2, 0.3), "beta": (0.0, 0.2)}
+    string = drb.Problem(
+        driven_string, lambda s: (0 * X, 0 * X), time_dependent=True, force=absorbing_edge
+    )
+    return {
+        "shallow water": Example(models.shallow_water(256), HUMPS, 7, "fourier", 400),
+        "wave": Example(models.wave(128), {"c": (0.9, 1.1), "beta": (0.5, 1)}, 5, "fourier", 400),
+        "Schrödinger": Example(models.schrodinger(256), PULSES, 10, "fourier", 1000),
+        "FPUT": Example(models.fput(32), springs, 200, "modes", 2000),
+        "KdV": Example(models.kdv(128), dict.fromkeys("aw", (0.45, 0.55)), 5, "fourier", 2000),
+        "lattice, 1D": Example(models.lattice(64, 1), lattice, 3, "fourier", 2000),
+        "sine-Gordon": Example(
+            drb.Problem(sine_gordon, bump), {"a": (0.5, 2), "m": (0.8, 1.2)}, 6, "fourier", 400
+        ),
+        "Toda chain": Example(
+            drb.Problem(toda, lambda s: (s["a"] * chain, 0 * chain)),
+            {"a": (1, 2), "b": (0.8, 1.2)},
+            40,
+            "modes",
+            1000,
+        ),
+        "driven, absorbing": Example(
+            string, {"f": (0.3, 0.6), "w": (1.4, 1.6)}, 10, "fourier", 1000
+        ),
+        "two grids": Example(
+            drb.Problem(two_grids, two_bumps), {"a": (0.5, 1), "g": (0.5, 1)}, 5, "fourier", 400
+        ),
+        "Kepler": Example(drb.Problem(kepler, aphelion), {"e": (0.9, 0.95)}, 6, "scale", 40_000),
+    }
