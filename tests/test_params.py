@@ -29,7 +29,7 @@ def seeded(seed):
 
 
 def folded(seed):
-    return jax.random.normal(jax.random.fold_in(jax.random.key(0), seed))
+    return jax.random.normal(jax.random.fold_in(jax.random.key(0), seed - 1))
 
 
 @pytest.mark.parametrize("x64", [True, False])

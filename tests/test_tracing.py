@@ -1,7 +1,9 @@
 """Compilations go by what a problem computes: never stale, and shared where they can be."""
 
 import copy
+import gc
 import pickle
+import weakref
 
 import equinox as eqx
 import jax
@@ -228,6 +230,15 @@ def test_a_used_problem_can_be_copied_and_pickled():
     check_system(problem, ONE)
     for twin in (copy.deepcopy(problem), pickle.loads(pickle.dumps(problem))):
         assert slope(*check_system(twin, ONE)) == 1
+
+
+def test_a_problem_that_is_dropped_frees_its_traces():
+    problem = on_grid(lambda q: GRID * q)
+    system, _ = check_system(problem, ONE)
+    references = [weakref.ref(x) for x in (problem.memory, system.problem.hamiltonian)]
+    del problem, system
+    gc.collect()
+    assert [reference() for reference in references] == [None, None]
 
 
 def test_the_start_multiplies_matrices_at_full_precision():

@@ -13,7 +13,8 @@ from jax.extend.core import Jaxpr, subjaxprs
 Result = TypeVar("Result")
 
 _MOST_GUESSES = 64
-_MOVES = frozenset({"slice", "squeeze", "reshape", "unstack", "split"})
+# A seed is still a seed after these, as in `fold_in(key, seeds[0] + 1)`.
+_MOVES = frozenset({"slice", "squeeze", "reshape", "unstack", "split", "add", "sub"})
 
 
 def fewest_kept(

@@ -1,6 +1,5 @@
 """A Hamiltonian system, as the user writes it for one sample."""
 
-import copy
 import functools
 from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
@@ -168,7 +167,7 @@ def with_frame(problem: Problem, frame: Frame) -> Problem:
 
 def replaced(module: Module, **fields: Any) -> Module:
     """As `dataclasses.replace`, which needs a constructor that takes every field."""
-    module = copy.copy(module)
-    for name, value in fields.items():
-        object.__setattr__(module, name, value)
-    return module
+    # Not `copy.copy`: equinox would take the copy for unfinished, and hold on to it for ever.
+    twin = object.__new__(type(module))
+    twin.__dict__.update(module.__dict__, **fields)
+    return twin

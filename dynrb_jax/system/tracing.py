@@ -20,6 +20,7 @@ from .keys import program_key
 
 # One trace serves on any mesh, and on each of its devices.
 _NO_MESH = AbstractMesh((), ())
+_CHEAP = frozenset({"add", "sub", "mul", "neg", "broadcast_in_dim", "reshape", "stage"})
 
 
 def shapes_of(tree: PyTree) -> PyTree:
@@ -90,33 +91,40 @@ class Program(eqx.Module):
 def _split_constants(traced: ClosedJaxpr) -> tuple[list[Array | None], list[Any]]:
     """The constants that become leaves, and those that stay in the program.
 
-    Indices and scalars stay, and so does an array that the compiler can work on in advance, such
-    as the grid in exp(−x²). As a leaf it would be worked on again at every step.
+    Indices and scalars stay, and so does an array on which the compiler can do real work in
+    advance, such as the grid in exp(−x²). As a leaf it would be worked on again at every step.
     """
-    jaxpr = traced.jaxpr
-    values = dict(zip(jaxpr.constvars, traced.consts, strict=True))
-    known = {var for var, value in values.items() if not isinstance(value, jax.core.Tracer)}
-    folded = set()
-    for equation in jaxpr.eqns:
+    folded = _folded(traced)
+
+    def split(variable: Any, value: Any) -> tuple[Array | None, Any]:
+        if isinstance(value, jax.core.Tracer):
+            return value, None
+        if jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
+            return None, value
+        # A copy, since a NumPy array may change, and a JAX array may be tied to a device.
+        array = np.array(value, variable.aval.dtype)
+        if not array.ndim or not jnp.issubdtype(array.dtype, jnp.inexact) or variable in folded:
+            return None, array
+        with jax.ensure_compile_time_eval():
+            return jax.device_put(array), None
+
+    pairs = list(map(split, traced.jaxpr.constvars, traced.consts))
+    return [leaf for leaf, _ in pairs], [fixed for _, fixed in pairs]
+
+
+def _folded(traced: ClosedJaxpr) -> set[Any]:
+    """The constants that reach a costly operation whose operands are all known in advance."""
+    constants = zip(traced.jaxpr.constvars, traced.consts, strict=True)
+    origins = {x: {x} for x, value in constants if not isinstance(value, jax.core.Tracer)}
+    folded: set[Any] = set()
+    for equation in traced.jaxpr.eqns:
         operands = [x for x in equation.invars if not isinstance(x, Literal)]
-        if known.issuperset(operands):
-            folded.update(operands)
-    leaves: list[Array | None] = []
-    fixed: list[Any] = []
-    for var, value in values.items():
-        if var not in known:
-            leaf, value = value, None
-        elif jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
-            leaf = None
-        else:
-            # A copy, since a NumPy array may change, and a JAX array may be tied to a device.
-            leaf, value = None, np.array(value, var.aval.dtype)
-            if value.ndim and jnp.issubdtype(value.dtype, jnp.inexact) and var not in folded:
-                with jax.ensure_compile_time_eval():
-                    leaf, value = jax.device_put(value), None
-        leaves.append(leaf)
-        fixed.append(value)
-    return leaves, fixed
+        if all(x in origins for x in operands):
+            sources = {source for x in operands for source in origins[x]}
+            origins.update(dict.fromkeys(equation.outvars, sources))
+            if equation.primitive.name not in _CHEAP:
+                folded |= sources
+    return folded
 
 
 @dataclasses.dataclass(frozen=True)
