@@ -94,6 +94,14 @@ def test_a_true_degree_is_accepted_and_one_less_is_refused(energy):
         check_degree(*system_of(energy, 2))
 
 
+def test_the_expansion_is_checked_while_a_coefficient_is_traced():
+    def vet(k):
+        system, params = system_of(lambda q, p, s: p @ p + k * jnp.linalg.norm(q) ** 4, 4)
+        assert expansion_holds(system, params)
+
+    jax.eval_shape(vet, 2.0)
+
+
 def through_a_cell(x):
     cell = jax.new_ref(jnp.zeros(SIZE))
     cell[...] = x
@@ -163,6 +171,7 @@ def test_the_terms_of_a_generated_polynomial_span_its_gradient(seed):
     assert_allclose(fitted, values, atol=1e-10 * np.abs(values).max())
 
 
+@pytest.mark.slow
 def test_no_generated_energy_with_another_function_is_read_as_a_polynomial():
     for seed in range(24):
         assert read_degree(*system_of(generated(seed, spoiled=True)[0])) is None

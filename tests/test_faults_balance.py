@@ -13,7 +13,7 @@ import dynrb_jax as drb
 pytestmark = pytest.mark.optimised
 
 
-def test_a_chain_in_absolute_positions_keeps_its_equilibrium():
+def test_a_chain_in_absolute_positions_keeps_its_equilibrium(tmp_path):
     j = np.arange(1, 33)
     wave = np.sin(np.pi * j / 33)
 
@@ -24,7 +24,10 @@ def test_a_chain_in_absolute_positions_keeps_its_equilibrium():
     problem = drb.Problem(energy, lambda s: (s["spacing"] * j + 0.01 * wave, jnp.zeros(32)))
     params = {"spacing": np.array([1.0, 1.5, 0.0])}
     problem = drb.balance(problem, params, "modes")
-    q, _ = drb.solve(problem, params, [0, 20], rank=2, dt=1).lift()
+    drb.solve(problem, params, [0, 20], rank=2, dt=1).save(tmp_path / "chain.npz")
+    solution = drb.load(tmp_path / "chain.npz")
+    assert solution.frame.off_centre
+    q, _ = solution.lift()
     expected = 0.01 * wave * np.cos(40 * np.sin(np.pi / 66))
     assert_allclose(q - np.outer(params["spacing"], j), [expected] * 3, atol=1e-7)
 
@@ -36,6 +39,7 @@ def planet(q, p, s):
     return p @ p / (2 * MASS) - GM * MASS / jnp.linalg.norm(q)
 
 
+@pytest.mark.slow
 def test_the_earth_in_si_units():
     speeds = np.linspace(2.7e4, 3e4, 8)
     problem = drb.Problem(planet, lambda v: (jnp.array([AU, 0]), jnp.array([0, MASS * v])))
@@ -50,6 +54,7 @@ def test_the_earth_in_si_units():
     assert_allclose(q[0] / AU, orbit.y[:2, -1], atol=2e-5)
 
 
+@pytest.mark.slow
 def test_a_ring_of_planets_is_not_scaled_at_their_sun():
     def initial(angle):
         outward = jnp.array([jnp.cos(angle), jnp.sin(angle), 0])
@@ -77,7 +82,9 @@ def test_scale_always_finds_a_factor(potential, start, squared_stretch):
 
 
 @pytest.mark.parametrize(("dtype", "widest"), [("float32", 1e25), ("float64", 1e200)])
-@pytest.mark.parametrize("by", ["scale", "fourier", pytest.param("modes", marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    "by", ["scale", *(pytest.param(by, marks=pytest.mark.slow) for by in ("fourier", "modes"))]
+)
 def test_units_across_the_range_of_floating_point(by, dtype, widest):
     def energy(q, p, unit):
         q, p = q / unit, p * unit
@@ -98,6 +105,7 @@ def spectral(points, half_width):
     return x, 2 * np.pi * np.fft.fftfreq(points, x[1] - x[0])
 
 
+@pytest.mark.slow
 def test_modes_with_a_transform_in_the_energy():
     x, k = spectral(32, 8)
     start = np.exp(-((x - 0.5) ** 2) / 2)

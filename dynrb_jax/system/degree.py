@@ -101,13 +101,13 @@ def random_samples(params: PyTree, count: int, seed: int = 0) -> PyTree:
 
 def on_host(system: System) -> System:
     """The system with its arrays in NumPy, and random numbers in place of those that are traced."""
-    random = np.random.default_rng(0)
 
     def fetch(x: Any) -> Any:
         if not isinstance(x, jax.Array):
             return x
         if isinstance(x, jax.core.Tracer) or _is_key(x.dtype) or not x.is_fully_replicated:
-            return _stand_in(x.shape, x.dtype, random)
+            # One seed for all, since H and its gradient each hold a copy of the same array.
+            return _stand_in(x.shape, x.dtype, np.random.default_rng(0))
         return np.asarray(x)
 
     return jax.tree.map(fetch, system)

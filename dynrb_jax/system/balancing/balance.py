@@ -32,9 +32,7 @@ from .turning import turn_along, turn_at_start
 Kind = Literal["fourier", "modes", "scale"]
 
 
-def balance(
-    problem: Problem, params: PyTree, by: Kind = "fourier", *, t: ArrayLike = 0.0
-) -> Problem:
+def balance(problem: Problem, params: PyTree, by: Kind = "fourier", t: ArrayLike = 0.0) -> Problem:
     """The same problem in coordinates that suit the reduced model; results stay in the user's.
 
     In raw coordinates q + ip adds quantities of different units, which makes the reduced model
