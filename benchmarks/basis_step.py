@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 from matplotlib.figure import Figure
 
+from dynrb_jax.cli.timing import timed
 from dynrb_jax.geometry import MIDPOINT, MuntheKaas, Tableau, Tangent
 from dynrb_jax.geometry.schemes import BasisScheme
 
@@ -42,7 +43,7 @@ def time_step(scheme: BasisScheme, tableau: Tableau, points: int) -> float:
     rng = np.random.default_rng(0)
     Q, _ = np.linalg.qr(rng.normal(size=(points, RANK)) + 1j * rng.normal(size=(points, RANK)))
     arguments = jax.device_put((Q, rng.uniform(size=(points, 1))))
-    return measure.Program.of(step, *arguments).time(*arguments)[1]
+    return timed(jax.jit(step), *arguments, budget=2).seconds
 
 
 def sweep(title: str, variable: str, cases: dict[int, tuple[Tableau, int]]) -> dict[str, Any]:

@@ -1,6 +1,7 @@
 """What a gradient costs: against a solve, in memory, and against the full model's gradient."""
 
 import argparse
+import functools
 import json
 import subprocess
 import sys
@@ -14,10 +15,11 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 import dynrb_jax as drb
+from dynrb_jax.cli.timing import fewest_steps, timed
 
 from . import measure, peers
-from .cases import CASES, Case, first
-from .measure import Program
+from .cases import CASES, EXPONENTIAL, RK4, Case, first
+from .entries import Full
 
 GAUGES = 8
 # The full model's time is scaled up from this many samples.
@@ -29,7 +31,8 @@ AGREEMENT = 0.05
 
 def gauges(case: Case) -> np.ndarray:
     """Grid points from the centre outward; the waves are symmetric."""
-    return np.linspace(case.points // 2, case.points, GAUGES, endpoint=False).astype(int)
+    points = case.equation.points
+    return np.linspace(points // 2, points, GAUGES, endpoint=False).astype(int)
 
 
 def misfit(heights: Float[Array, "samples gauges"]) -> Float[Array, ""]:
@@ -53,7 +56,7 @@ def converged(case: Case, problem: drb.Problem, params: PyTree) -> tuple[tuple, 
     """The fields at the end, and the misfit's gradient, from the full model with short steps."""
 
     def run(params: PyTree) -> tuple:
-        dt = case.end / case.reference_steps
+        dt = case.end / case.reference.effort
         q, p = drb.baselines.full_model(problem, params, [0, case.end], dt=dt, method="exponential")
         return misfit(q[-1][:, gauges(case)]), (q[-1], p[-1])
 
@@ -62,24 +65,24 @@ def converged(case: Case, problem: drb.Problem, params: PyTree) -> tuple[tuple, 
 
 
 def against_a_solve(case: Case, budget: float) -> dict:
-    params, (rank, steps) = case.params(), case.solve[-1]
+    params, (_, rank, steps, *_) = case.params(), case.given.ours[-1]
     problem = drb.balance(case.problem(), params)
 
     def loss(params: PyTree) -> Array:
         options: dict = {"rank": rank, "dt": case.end / steps, "throw": False}
         return reduced_misfit(case, drb.solve(problem, params, [0, case.end], **options))
 
-    forward, reverse = Program.of(loss, params), Program.of(jax.value_and_grad(loss), params)
-    _, solve_seconds = forward.time(params, budget=budget)
-    (_, gradient), seconds = reverse.time(params, budget=budget)
+    forward, reverse = (
+        timed(jax.jit(f), params, budget=budget) for f in (loss, jax.value_and_grad(loss))
+    )
     return {
         "setting": f"rank {rank}, {steps} steps",
-        "solve_seconds": solve_seconds,
-        "gradient_seconds": seconds,
-        "solves_per_gradient": seconds / solve_seconds,
+        "solve_seconds": forward.seconds,
+        "gradient_seconds": reverse.seconds,
+        "solves_per_gradient": reverse.seconds / forward.seconds,
         "target": "at most 6",
-        "gradient_error": relative_error(gradient, converged(case, problem, params)[1]),
-        "compile_seconds": reverse.compile_seconds,
+        "gradient_error": relative_error(reverse.result[1], converged(case, problem, params)[1]),
+        "compile_seconds": reverse.compiling,
     }
 
 
@@ -92,13 +95,13 @@ def long_run(case: Case, quick: bool) -> dict:
         options: dict = {"rank": rank, "dt": dt, "method": drb.PartitionedRK(), "throw": False}
         return reduced_misfit(case, drb.solve(problem, params, [0, case.end], **options))
 
-    program = Program.of(jax.grad(loss), params)
-    gradient, seconds = measure.clock(program.run, params)
+    program = jax.jit(jax.grad(loss))
+    gradient, seconds, _ = timed(program, params, budget=0)
     peak = measure.peak_megabytes()
     return {
         "setting": f"2n = {2 * rank}, {round(case.end / dt):,} steps",
         "gradient_seconds": seconds,
-        "array_megabytes": program.megabytes,
+        "array_megabytes": measure.array_megabytes(program, params),
         "peak_megabytes": peak,
         "target": "at most 1,000",
         "gradient_error": relative_error(gradient, converged(case, problem, params)[1]),
@@ -133,17 +136,8 @@ def checkpointed(problem: drb.Problem) -> drb.Problem:
     return eqx.tree_at(lambda p: p.hamiltonian, problem, jax.tree_util.Partial(energy))
 
 
-def fewest_steps(case: Case, solver: peers.Solver, guess: int, params: PyTree, exact: tuple) -> int:
-    solve = jax.jit(peers.in_chunks(solver, 4))
-
-    def accurate(steps: int) -> bool:
-        return case.error(solve(params, steps), exact) <= case.accuracy
-
-    while not accurate(guess):
-        guess += 1
-    while guess > 1 and accurate(guess - 1):
-        guess -= 1
-    return guess
+def reaches(case: Case, solver: peers.Solver, params: PyTree, exact: tuple, steps: int) -> bool:
+    return case.error(solver(params, steps), exact) <= case.accuracy
 
 
 def against_the_full_model(case: Case, budget: float, quick: bool) -> Iterator[dict]:
@@ -152,15 +146,15 @@ def against_the_full_model(case: Case, budget: float, quick: bool) -> Iterator[d
     checked = first(params, 100)
     exact, reference = converged(case, problem, checked)
 
-    def row(name: str, setting: str, program: Program, *args: PyTree) -> dict:
-        (_, gradient), seconds = program.time(*args, budget=budget)
+    def row(name: str, setting: str, program: Callable, *args: PyTree) -> dict:
+        (_, gradient), seconds, compiling = timed(jax.jit(program), *args, budget=budget)
         return {
             "contender": name,
             "setting": setting,
             "seconds": seconds * case.count / len(args[0]["alpha"]),
             "samples_timed": len(args[0]["alpha"]),
             "gradient_error": relative_error(gradient, reference),
-            "compile_seconds": program.compile_seconds,
+            "compile_seconds": compiling,
         }
 
     def predict(params: PyTree, steering: PyTree, rank: int, steps: int) -> drb.Solution:
@@ -168,24 +162,28 @@ def against_the_full_model(case: Case, budget: float, quick: bool) -> Iterator[d
         return drb.fit(problem, steering, [0, case.end], **options)(params, throw=False)
 
     rank, steps = next(
-        rung
-        for rung in case.fit
-        if case.error(predict(checked, steering, *rung).lift(), exact) <= case.accuracy
+        (entry.rank, entry.steps)
+        for entry in case.given.ours
+        if case.error(predict(checked, steering, entry.rank, entry.steps).lift(), exact)
+        <= case.accuracy
     )
     loss = jax.value_and_grad(lambda *args: reduced_misfit(case, predict(*args, rank, steps)))
-    program = Program.of(loss, params, steering)
-    yield row("fit and surrogate", f"rank {rank}, {steps} steps", program, params, steering)
+    yield row("fit and surrogate", f"rank {rank}, {steps} steps", loss, params, steering)
 
-    for name, build, guess in (
-        ("exponential RK4", peers.exponential_rk4, steps),
-        ("RK4", peers.rk4, case.rk4_steps),
-    ):
-        steps = fewest_steps(case, build(problem, case.end), guess, checked, exact)
-        for checkpoint in (False, True):
+    builders = {
+        EXPONENTIAL: functools.partial(peers.exponential_rk4, case.equation),
+        RK4: peers.rk4,
+    }
+    efforts = {e.name: e.effort for e in case.given.fast + case.given.slow if isinstance(e, Full)}
+    for name, build in builders.items():
+        forward = jax.jit(peers.in_chunks(build(problem, case.end), 4))
+        enough = functools.partial(reaches, case, forward, checked, exact)
+        steps = fewest_steps(enough, efforts[name], 20 * efforts[name], within=0)
+        for checkpoint in (True,) if quick else (False, True):
             solver, rows = build(checkpointed(problem) if checkpoint else problem, case.end), []
             for size in CHUNKS[:1] if quick else CHUNKS:
                 setting = f"{steps} steps, chunk {size}" + ", checkpointed" * checkpoint
-                program = Program.of(full_gradient(case, solver, steps, size), few)
+                program = full_gradient(case, solver, steps, size)
                 rows.append(row(name, setting, program, few))
                 # Past the cache's size, larger chunks only lose.
                 if rows[-1]["seconds"] > 1.25 * min(r["seconds"] for r in rows):

@@ -1,20 +1,20 @@
-"""What every benchmark shares: options, the clock, and the record of the machine."""
+"""What every benchmark shares: options, memory, tables, and the record of the machine."""
 
 import argparse
-import dataclasses
 import importlib.metadata
 import json
 import os
 import platform
 import resource
 import sys
-import time
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import jax
 import matplotlib
+import numpy as np
+from jax.sharding import Mesh
 
 matplotlib.use("Agg")
 
@@ -32,8 +32,10 @@ def make_parser(description: str | None) -> argparse.ArgumentParser:
 def start(parser: argparse.ArgumentParser) -> argparse.Namespace:
     """Read the options, and set JAX up for them."""
     options = parser.parse_args()
-    jax.config.update("jax_enable_x64", True)
-    jax.config.update("jax_platforms", ",".join(dict.fromkeys([options.device, "cpu"])))
+    configure(options.device)
+    if not options.quick:
+        # Or a first call would not compile.
+        jax.config.update("jax_enable_compilation_cache", False)
     try:
         jax.devices(options.device)
     except (RuntimeError, AssertionError):
@@ -45,37 +47,26 @@ def start(parser: argparse.ArgumentParser) -> argparse.Namespace:
     return options
 
 
-@dataclasses.dataclass
-class Program:
-    """A function compiled for its arguments."""
-
-    run: Callable
-    compile_seconds: float
-    # What XLA allots for results and intermediate values.
-    megabytes: float
-
-    @classmethod
-    def of(cls, function: Callable, *args: Any) -> "Program":
-        begun = time.perf_counter()
-        compiled = jax.jit(function).lower(*args).compile()
-        seconds, memory = time.perf_counter() - begun, compiled.memory_analysis()
-        size = memory.temp_size_in_bytes + memory.output_size_in_bytes if memory else float("nan")
-        return cls(compiled, seconds, size / 1e6)
-
-    def time(self, *args: Any, budget: float = 2.0) -> tuple[Any, float]:
-        """The result, and the shortest of as many runs as fit the budget, up to ten."""
-        times: list[float] = []
-        while sum(times) < budget and len(times) < 10:
-            result, seconds = clock(self.run, *args)
-            times.append(seconds)
-        return result, min(times)
+def configure(device: str) -> None:
+    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_platforms", ",".join(dict.fromkeys([device, "cpu"])))
+    jax.config.update("jax_num_cpu_devices", _cores())
 
 
-def clock(function: Callable, *args: Any, **kwargs: Any) -> tuple[Any, float]:
-    """One call, timed until its results are there."""
-    begun = time.perf_counter()
-    result = jax.block_until_ready(function(*args, **kwargs))
-    return result, time.perf_counter() - begun
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def all_cores() -> Mesh:
+    """A device for each core, since XLA alone keeps small operations on one; or else one GPU."""
+    devices = jax.devices()
+    return Mesh(np.array(devices if devices[0].platform == "cpu" else devices[:1]), "samples")
+
+
+def array_megabytes(jitted: Any, *args: Any) -> float:
+    """What XLA allots for results and intermediate values."""
+    memory = jitted.lower(*args).compile().memory_analysis()
+    return (memory.temp_size_in_bytes + memory.output_size_in_bytes) / 1e6 if memory else np.nan
 
 
 def peak_megabytes() -> float:
@@ -98,7 +89,7 @@ def environment() -> dict[str, Any]:
         "python": platform.python_version(),
         **{name: importlib.metadata.version(name) for name in _PACKAGES},
         "processor": names[0] if names else platform.processor(),
-        "cores": os.cpu_count(),
+        "cores": _cores(),
         "device": jax.devices()[0].device_kind,
         "device_peak_megabytes": round(peak_megabytes()),
     }

@@ -3,14 +3,15 @@
 import dataclasses
 import functools
 
+import jax
 import matplotlib.pyplot as plt
 import numpy as np
 
 import dynrb_jax as drb
+from dynrb_jax.cli.timing import timed
 
 from . import measure
 from .cases import HUMPS, distance
-from .measure import Program
 
 
 @dataclasses.dataclass(frozen=True)
@@ -32,8 +33,8 @@ def run(setup: Setup) -> tuple[list[dict], dict]:
     reference = [x[-1] for x in drb.baselines.full_model(raw, params, span, dt=2 * setup.dt)]
     rows, energies = [], {}
 
-    def timed(function: functools.partial, *args: object) -> tuple:
-        return Program.of(function, *args).time(*args, budget=1.0)
+    def clock(function: functools.partial, *args: object) -> tuple:
+        return timed(jax.jit(function), *args)[:2]
 
     def add(model: str, rank: int | None, seconds: float, result: drb.Solution | list) -> None:
         reduced = isinstance(result, drb.Solution)
@@ -50,7 +51,7 @@ def run(setup: Setup) -> tuple[list[dict], dict]:
         ("dynamical, balanced default", balanced, {"dt": setup.end / 35}),
     ]:
         for rank in setup.ranks:
-            solution, seconds = timed(
+            solution, seconds = clock(
                 functools.partial(drb.solve, problem, ts=ts, rank=rank, **options), params
             )
             add(model, rank, seconds, solution)
@@ -60,7 +61,7 @@ def run(setup: Setup) -> tuple[list[dict], dict]:
             )
 
     full = functools.partial(drb.baselines.full_model, raw, ts=span, dt=setup.dt, method="midpoint")
-    fields, seconds = timed(full, params)
+    fields, seconds = clock(full, params)
     add("full, implicit midpoint", None, seconds, [field[-1] for field in fields])
 
     # Snapshots every 10 steps, of 4 × 4 samples. A smaller basis is the start of the largest.
@@ -71,13 +72,13 @@ def run(setup: Setup) -> tuple[list[dict], dict]:
     offline = functools.partial(
         drb.baselines.global_basis, raw, ts=every, rank=largest, dt=setup.dt
     )
-    basis, offline_seconds = timed(offline, drb.models.parameter_grid(4, **HUMPS))
+    basis, offline_seconds = clock(offline, drb.models.parameter_grid(4, **HUMPS))
     for rank in setup.global_ranks:
         columns = basis[:, np.r_[:rank, largest : largest + rank]]
         online = functools.partial(
             drb.baselines.global_model, raw, ts=span, basis=columns, dt=setup.dt
         )
-        solution, seconds = timed(online, params)
+        solution, seconds = clock(online, params)
         add("global, offline time included", rank, offline_seconds + seconds, solution)
     return rows, {"ts": ts.tolist(), "errors": energies}
 

@@ -1,26 +1,39 @@
-"""The full model, stripped of every check, and the other ways to answer the same question.
+"""The full models that we race, stripped of every check.
 
 The step count and the tolerance are traced, so that searching for them compiles nothing.
 """
 
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PyTree
+from jax.sharding import Mesh, PartitionSpec
+from jaxtyping import Array, Complex, Float, PyTree
 
 import dynrb_jax as drb
 from dynrb_jax.methods.unreduced import rk4_step
 
+from .equations import Equation, Schrodinger, Water
+
+Pair = tuple[Array, Array]
 # (params of a chunk, effort) -> (q, p) at the end.
-Solver = Callable[[PyTree, Array], tuple[Array, Array]]
+Solver = Callable[[PyTree, Array], Pair]
+
+# Blanes and Moan's SRKN₆ᵇ, of order four (J. Comput. Appl. Math. 142, 2002): the weights of the
+# potential's flows, and of the kinetic flows between them. On our cases it needs no more steps than
+# their S₆, and far fewer transforms than Strang's splitting.
+_B = (0.0829844064174052, 0.396309801498368, -0.0390563049223486)
+_A = (0.245298957184271, 0.604872665711080)
+_KICKS = (*_B, 1 - 2 * sum(_B), *_B[::-1])
+_DRIFTS = (*_A, 0.5 - sum(_A), 0.5 - sum(_A), *_A[::-1])
 
 
 def in_chunks(solver: Solver, size: int) -> Solver:
-    def solve(params: PyTree, effort: Array) -> tuple[Array, Array]:
+    def solve(params: PyTree, effort: Array) -> Pair:
         chunks = jax.tree.map(lambda x: x.reshape(-1, size), params)
         fields = jax.lax.map(lambda chunk: solver(chunk, effort), chunks)
         return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), fields)
@@ -28,8 +41,34 @@ def in_chunks(solver: Solver, size: int) -> Solver:
     return solve
 
 
-def _velocity(problem: drb.Problem, state: tuple, sample: PyTree) -> tuple[Array, Array]:
-    by_q, by_p = jax.grad(problem.hamiltonian, (0, 1))(*state, sample)
+def spread(solver: Solver, size: int, mesh: Mesh) -> Solver:
+    """Compiled, with each device of the mesh working through its own chunks."""
+    each, whole = PartitionSpec(mesh.axis_names), PartitionSpec()
+    specs: dict = {"in_specs": (each, whole), "out_specs": each, "check_vma": False}
+    on_devices = jax.shard_map(in_chunks(solver, size), mesh=mesh, **specs)
+
+    def solve(params: PyTree, effort: Array) -> Pair:
+        count = len(jax.tree.leaves(params)[0])
+        filling = (0, -count % (size * mesh.size))
+        fields = on_devices(jax.tree.map(lambda x: jnp.pad(x, filling, "edge"), params), effort)
+        return fields[0][:count], fields[1][:count]
+
+    return jax.jit(solve)
+
+
+def as_pair(state: Any) -> Pair:
+    """(q, p) as it is, and ψ as its real and imaginary parts."""
+    return state if isinstance(state, tuple) else (state.real, state.imag)
+
+
+def _velocity(problem: drb.Problem, sample: PyTree, state: Pair, t: Array) -> Pair:
+    def energy(q: Array, p: Array) -> Array:
+        time = (t,) * problem.time_dependent
+        if problem.is_complex:
+            return problem.hamiltonian(jax.lax.complex(q, p), sample, *time) / 2
+        return problem.hamiltonian(q, p, sample, *time)
+
+    by_q, by_p = jax.grad(energy, (0, 1))(*state)
     return by_p, -by_q
 
 
@@ -39,11 +78,12 @@ def _lawson(field: Callable, half_flow: Callable, state: PyTree, h: Array, steps
     def add(x: PyTree, factor: Array, k: PyTree) -> PyTree:
         return jax.tree.map(lambda a, b: a + factor * b, x, k)
 
-    def step(_: Array, state: PyTree) -> PyTree:
-        k1, middle = half_flow(field(state)), half_flow(state)
-        k2 = field(add(middle, h / 2, k1))
-        k3 = field(add(middle, h / 2, k2))
-        k4 = field(half_flow(add(middle, h, k3)))
+    def step(index: Array, state: PyTree) -> PyTree:
+        t = index * h
+        k1, middle = half_flow(field(state, t)), half_flow(state)
+        k2 = field(add(middle, h / 2, k1), t + h / 2)
+        k3 = field(add(middle, h / 2, k2), t + h / 2)
+        k4 = field(half_flow(add(middle, h, k3)), t + h)
         slope = jax.tree.map(lambda a, b, c: a + 2 * (b + c), k1, k2, k3)
         return add(half_flow(add(middle, h / 6, slope)), h / 6, k4)
 
@@ -51,70 +91,122 @@ def _lawson(field: Callable, half_flow: Callable, state: PyTree, h: Array, steps
 
 
 def rk4(problem: drb.Problem, end: float) -> Solver:
-    def solve(sample: PyTree, steps: Array) -> tuple[Array, Array]:
-        start = problem.initial(sample)
+    def solve(sample: PyTree, steps: Array) -> Pair:
+        start = as_pair(problem.initial(sample))
         h = jnp.asarray(end / steps, start[0].dtype)
-        field = functools.partial(_velocity, problem, sample=sample)
+        field = functools.partial(_velocity, problem, sample)
         if start[0].ndim == 1:
             return _lawson(field, lambda u: u, start, h, steps)
         # Written out, the stages fuse and repeat their stencils: three times slower in 2D.
-        return jax.lax.fori_loop(
-            0, steps, lambda _, u: rk4_step(lambda u, _: field(u), u, h, h), start
-        )
+        return jax.lax.fori_loop(0, steps, lambda n, u: rk4_step(field, u, n * h, h), start)
 
     return jax.vmap(solve, (0, None))
 
 
-def exponential_rk4(balanced: drb.Problem, end: float) -> Solver:
+def exponential_rk4(equation: Equation, balanced: drb.Problem, end: float) -> Solver:
     """With the same frequencies as the reduced model, and the fewest transforms that will do."""
-    stretch = np.asarray(balanced.frame.stretch)
-    omega, shape = np.asarray(balanced.frame.frequencies).reshape(stretch.shape), stretch.shape
+    shape = equation.shape
+    omega = np.asarray(balanced.frame.frequencies).reshape(shape)
 
-    def as_one_complex_field(sample: PyTree, steps: Array) -> tuple[Array, Array]:
+    def as_one_complex_field(sample: PyTree, steps: Array) -> Pair:
         h = jnp.asarray(end / steps, omega.dtype)
-        phase = jnp.exp(-0.5j * h * omega)
 
-        def field(c: Array) -> Array:
-            u = jnp.fft.ifftn(c)
-            velocity = _velocity(balanced, (u.real, u.imag), sample)
-            return jnp.fft.fftn(jax.lax.complex(*velocity)) + 1j * omega * c
+        # The frequencies differ from K by a constant.
+        shift = np.median(omega - equation.kinetic).astype(omega.dtype)
+        phase = jnp.exp(-0.5j * h * (equation.kinetic + shift).astype(omega.dtype))
 
-        start = jnp.fft.fftn(jax.lax.complex(*balanced.initial(sample)))
-        u = jnp.fft.ifftn(_lawson(field, lambda c: phase * c, start, h, steps))
-        return u.real, u.imag
+        def field(c: Array, t: Array) -> Array:
+            psi = jnp.fft.ifftn(c)
+            v = equation.potential(psi.real**2 + psi.imag**2, sample, t) - shift
+            return jnp.fft.fftn(jax.lax.complex(v * psi.imag, -v * psi.real))
 
-    def as_two_real_fields(sample: PyTree, steps: Array) -> tuple[Array, Array]:
+        start = jnp.fft.fftn(jax.lax.complex(*as_pair(balanced.initial(sample))))
+        return as_pair(jnp.fft.ifftn(_lawson(field, lambda c: phase * c, start, h, steps)))
+
+    def as_two_real_fields(sample: PyTree, steps: Array) -> Pair:
         h = jnp.asarray(end / steps, omega.dtype)
+        stretch = np.asarray(balanced.frame.stretch)
         w, ratio = (x[..., : shape[-1] // 2 + 1] for x in (omega, stretch**2))
         cos, sin = jnp.cos(w * h / 2), jnp.sin(w * h / 2)
         to_q, to_p = sin * ratio, sin / ratio
 
-        def fields(c: tuple) -> tuple[Array, Array]:
+        def fields(c: Pair) -> Pair:
             return jnp.fft.irfftn(c[0], shape), jnp.fft.irfftn(c[1], shape)
 
-        def field(c: tuple) -> tuple[Array, Array]:
-            dq, dp = map(jnp.fft.rfftn, _velocity(balanced, fields(c), sample))
+        def field(c: Pair, t: Array) -> Pair:
+            if equation.points == equation.given:
+                dq, dp = map(jnp.fft.rfftn, _velocity(balanced, sample, fields(c), t))
+            else:
+                dq, dp = _spectral_velocity(equation, *c)
             return dq - w * ratio * c[1], dp + w / ratio * c[0]
 
-        def half_flow(c: tuple) -> tuple[Array, Array]:
+        def half_flow(c: Pair) -> Pair:
             return cos * c[0] + to_q * c[1], cos * c[1] - to_p * c[0]
 
         start = tuple(map(jnp.fft.rfftn, balanced.initial(sample)))
         return fields(_lawson(field, half_flow, start, h, steps))
 
-    # Where q and p are alike but for a constant shift, one complex field and that shift will do.
-    alike = np.median(np.abs(stretch - 1)) < 1e-2
-    return jax.vmap(as_one_complex_field if alike else as_two_real_fields, (0, None))
+    complex_field = isinstance(equation, Schrodinger)
+    return jax.vmap(as_one_complex_field if complex_field else as_two_real_fields, (0, None))
+
+
+def _spectral_velocity(water: Water, h: Array, phi: Array) -> Pair:
+    """Where there is no stencil: one transform each way for h, and for each slope of φ."""
+    symbols = np.meshgrid(*[water.derivative.astype(h.dtype)] * water.dims, indexing="ij")
+    symbols = [d[..., : h.shape[-1]] for d in symbols]
+    depth, *slopes = (jnp.fft.irfftn(c, water.shape) for c in (h, *(d * phi for d in symbols)))
+    outflow = sum(d * jnp.fft.rfftn(depth * u) for d, u in zip(symbols, slopes, strict=True))
+    return -outflow, -h - jnp.fft.rfftn(sum(u**2 for u in slopes) / 2)
+
+
+def split_step(equation: Schrodinger, end: float) -> Solver:
+    """Split-step Fourier. Time passes in the kinetic flows only, which keeps the order."""
+    initial = equation.problem().initial
+    # A step's last kick joins the next step's first, since neither changes |ψ|.
+    joined = [2 * _KICKS[0], *_KICKS[1:-1]]
+
+    def solve(sample: PyTree, steps: Array) -> Pair:
+        start = jax.lax.complex(*as_pair(initial(sample)))
+        dtype = start.real.dtype
+        h = jnp.asarray(end / steps, dtype)
+        flows = jnp.exp(-1j * h * np.multiply.outer(_DRIFTS, equation.kinetic).astype(dtype))
+        nodes = (np.cumsum(_DRIFTS) - _DRIFTS).astype(dtype)
+
+        def kick(psi: Array, t: Array, span: Array) -> Array:
+            v = equation.potential(psi.real**2 + psi.imag**2, sample, t)
+            return psi * _rotation(-span * v)
+
+        def step(index: Array, psi: Array) -> Array:
+            for node, weight, flow in zip(nodes, joined, flows, strict=True):
+                psi = jnp.fft.ifftn(flow * jnp.fft.fftn(kick(psi, (index + node) * h, weight * h)))
+            return psi
+
+        edge = _KICKS[0] * h
+        psi = jax.lax.fori_loop(0, steps, step, kick(start, 0 * h, -edge))
+        return as_pair(kick(psi, steps * h, edge))
+
+    return jax.vmap(solve, (0, None))
+
+
+def _rotation(angle: Float[Array, "*grid"]) -> Complex[Array, "*grid"]:
+    """exp(i angle) by its series, to 3e-8 up to one radian. With sin and cos a step takes twice
+    as long, and with Padé's formula a sixth longer."""
+    cos = sin = jnp.ones_like(angle)
+    for n in (9, 7, 5, 3, 1):
+        cos = 1 - angle**2 * (1 / (n * (n + 1))) * cos
+    for n in (8, 6, 4, 2):
+        sin = 1 - angle**2 * (1 / (n * (n + 1))) * sin
+    return jax.lax.complex(cos, angle * sin)
 
 
 def tsit5(problem: drb.Problem, end: float) -> Solver:
     """What a JAX user would write. An effort of e is a tolerance of 10^(−e/4)."""
 
-    def solve(sample: PyTree, effort: Array) -> tuple[Array, Array]:
-        start = problem.initial(sample)
+    def solve(sample: PyTree, effort: Array) -> Pair:
+        start = as_pair(problem.initial(sample))
         tolerance = jnp.asarray(10.0 ** (-effort / 4), start[0].dtype)
         solution = diffrax.diffeqsolve(
-            diffrax.ODETerm(lambda t, state, sample: _velocity(problem, state, sample)),
+            diffrax.ODETerm(lambda t, state, sample: _velocity(problem, sample, state, t)),
             diffrax.Tsit5(),
             t0=jnp.zeros_like(tolerance),
             t1=jnp.full_like(tolerance, end),
@@ -128,30 +220,3 @@ def tsit5(problem: drb.Problem, end: float) -> Solver:
         return solution.ys[0][0], solution.ys[1][0]
 
     return jax.vmap(solve, (0, None))
-
-
-def chebyshev_nodes(ranges: dict, counts: tuple[int, ...]) -> PyTree:
-    axes = [
-        (low + high) / 2 + (high - low) / 2 * np.cos(_angles(count))
-        for (low, high), count in zip(ranges.values(), counts, strict=True)
-    ]
-    grids = np.meshgrid(*axes, indexing="ij")
-    return {name: grid.ravel() for name, grid in zip(ranges, grids, strict=True)}
-
-
-def chebyshev_weights(ranges: dict, counts: tuple[int, ...], params: PyTree) -> Array:
-    """For each sample, the weight of each node's solution in its interpolant."""
-    weights = 1.0
-    for (name, (low, high)), count in zip(ranges.items(), counts, strict=True):
-        angle = jnp.arccos(jnp.clip((2 * params[name] - low - high) / (high - low), -1, 1))
-        degrees = np.arange(count)
-        transform = (
-            np.cos(np.outer(degrees, _angles(count))) * (2 - (degrees == 0))[:, None] / count
-        )
-        lagrange = jnp.cos(angle[:, None] * degrees) @ transform
-        weights = (jnp.expand_dims(weights, -1) * lagrange[:, None]).reshape(len(angle), -1)
-    return weights
-
-
-def _angles(count: int) -> np.ndarray:
-    return np.pi * (np.arange(count) + 0.5) / count

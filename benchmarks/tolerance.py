@@ -7,10 +7,10 @@ import jax
 import numpy as np
 
 import dynrb_jax as drb
+from dynrb_jax.cli.timing import timed
 
 from . import measure
 from .cases import HUMPS, PULSES, distance
-from .measure import Program
 
 
 @dataclasses.dataclass(frozen=True)
@@ -53,8 +53,8 @@ def examine(name: str, study: Study, ceilings: range) -> list[dict]:
     fixed = {rank: error(solve(params, rank=rank, tol=1e-300)) for rank in ceilings}
 
     def seconds(tol: float | None) -> float:
-        program = Program.of(functools.partial(solve, rank=ceilings[-1], tol=tol), params)
-        return program.time(params)[1]
+        program = functools.partial(solve, rank=ceilings[-1], tol=tol)
+        return timed(program, params, budget=2).seconds
 
     rows, cost = [], seconds(study.tolerances[0]) / seconds(None)
     for tol in study.tolerances:

@@ -77,6 +77,16 @@ def test_the_lattice_in_three_dimensions_with_the_sampled_evaluator(capsys, tmp_
     assert imread(picture).std() > 0.05
 
 
+@pytest.mark.slow
+def test_an_accuracy_is_asked_for_and_reached(capsys):
+    command = "shallow-water --points 64 --samples 49 --final-time 2 --rtol 1e-3"
+    code, report, errors = run(capsys, command)
+    assert (code, errors) == (0, "")
+    assert re.search(r"Plan.*rank", report, re.DOTALL)
+    assert figure("measured error", report) <= 1e-3
+    assert figure("relative error", report) < 1e-2
+
+
 @pytest.mark.parametrize(
     ("name", "dims"),
     [(name, 1) for name in MODELS]

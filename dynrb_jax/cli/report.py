@@ -5,6 +5,7 @@ import functools
 import math
 import re
 import sys
+import textwrap
 
 import numpy as np
 
@@ -97,8 +98,7 @@ def _solve_to_accuracy(
     ts = np.linspace(0, case.final_time, _SAVED_GAPS + 1)
     whole = timed(lambda: drb.solve(raw, params, ts, rtol=options.rtol), budget=0)
     plan = whole.result.plan
-    for index, line in enumerate(str(plan).splitlines()):
-        _show("" if index else "plan", line)
+    print(textwrap.indent(str(plan), "  "))
     _show("measured error", f"{float(whole.result.error):.2e} (in the sense of --rtol)")
     _show("tuning and solving", _seconds(whole))
     return timed(lambda: drb.solve(raw, params, ts, plan=plan, throw=False))
