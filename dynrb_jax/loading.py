@@ -1,6 +1,7 @@
 """`load`: read a file, and join it with the problem and the parameters that it cannot hold."""
 
 import dataclasses
+import functools
 import os
 
 import jax
@@ -13,7 +14,8 @@ from .solver.solution import Solution
 from .solver.start import project
 from .surrogate.files import read_fit, read_params
 from .surrogate.fingerprint import check_fingerprint
-from .surrogate.surrogate import Surrogate
+from .surrogate.rules import check_witnesses
+from .surrogate.surrogate import Surrogate, amplitudes_of
 from .system.checks import check_problem, check_system, same_structure
 from .system.problem import Problem, with_frame
 from .system.samples import check_params, check_params_like, check_same_samples
@@ -113,10 +115,14 @@ def _load_surrogate(archive: Archive, record: Record, problem: Problem, given: P
     def ride() -> PyTree:
         return fit.carrier.carry(system, params, project(system, params, fit.start.modes), None)
 
-    with archive.blamed("the arrays under `tape/` are not those that its method records"):
-        jax.eval_shape(ride)
     solution = Solution(**record._asdict(), problem=system.problem, params=params)
-    return Surrogate(solution, **fit._asdict())
+    surrogate = Surrogate(solution, **fit._asdict())
+    if record.evaluator == "sampled":
+        check_witnesses(archive, functools.partial(amplitudes_of, surrogate), params, record.states)
+    else:
+        with archive.blamed("the arrays under `tape/` are not those that its method records"):
+            jax.eval_shape(ride)
+    return surrogate
 
 
 def _steering_samples(archive: Archive, record: Record, given: PyTree) -> PyTree:

@@ -7,6 +7,7 @@ import equinox as eqx
 from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
+from .core.chunks import take_samples
 from .core.status import announce, traced
 from .core.values import Numbers, check_positive, check_time
 from .evaluators.choice import EvaluatorName
@@ -23,7 +24,7 @@ from .solver.spread import Job
 from .solver.start import judge_state
 from .solver.state import State, at_index
 from .solver.stepping import Info, describe_step
-from .surrogate.probing import evolve_any, solve_ensemble, take_samples
+from .surrogate.probing import evolve_any, solve_ensemble
 from .surrogate.surrogate import Surrogate, fit_ensemble
 from .system.checks import check_system
 from .system.problem import Problem

@@ -1,12 +1,13 @@
 """Work through the samples a few at a time, so that no N × P array exists."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Int, PyTree
 
 _CPU_BYTES = 2**20
 _DEVICE_SHARE = 64
@@ -37,6 +38,18 @@ def chunk_size(sample_bytes: int, fewest: int = 16) -> int:
 
 def count_samples(samples: PyTree) -> int:
     return len(jax.tree.leaves(samples)[0])
+
+
+def take_samples(samples: PyTree, indices: Int[ArrayLike, "..."]) -> PyTree:
+    return jax.tree.map(lambda x: x[indices], samples)
+
+
+def samples_last(samples: PyTree) -> PyTree:
+    return jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), samples)
+
+
+def samples_first(samples: PyTree) -> PyTree:
+    return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), samples)
 
 
 def finite_samples(rows: Array, params: PyTree) -> Bool[Array, " samples"]:
@@ -100,3 +113,30 @@ def map_chunks(
     _, summand = jax.eval_shape(function, *jax.tree.map(lambda x: x[0], inputs))
     total, each = jax.lax.scan(add_chunk, jax.tree.map(jnp.zeros_like, summand), inputs)
     return jax.tree.map(paste, each), total
+
+
+def fill_chunks(function: Callable[[Any], tuple[Any, Any]], samples: PyTree, size: int) -> tuple:
+    """Apply `function(chunk) -> (each, summary)` to chunks along the last axis, with no copies.
+
+    Returns `each` for every sample, and the chunks' summaries, stacked. The last chunk may
+    overlap the one before it. Unlike `map_chunks`, it needs no memory beyond its result.
+    """
+    count = jax.tree.leaves(samples)[0].shape[-1]
+    if count <= size:
+        each, summary = function(samples)
+        return each, jax.tree.map(lambda x: x[None], summary)
+    chunks = -(-count // size)
+    size, function = -(-count // chunks), jax.jit(function)
+
+    def run(start: ArrayLike) -> tuple:
+        cut = functools.partial(jax.lax.dynamic_slice_in_dim, slice_size=size, axis=-1)
+        return function(jax.tree.map(lambda x: cut(x, start), samples))
+
+    def fill(results: Any, start: Array) -> tuple:
+        each, summary = run(start)
+        paste = functools.partial(jax.lax.dynamic_update_slice_in_dim, start_index=start, axis=-1)
+        return jax.tree.map(paste, results, each), summary
+
+    shapes, _ = jax.eval_shape(run, 0)
+    empty = jax.tree.map(lambda x: jnp.zeros((*x.shape[:-1], count), x.dtype), shapes)
+    return jax.lax.scan(fill, empty, jnp.minimum(jnp.arange(chunks) * size, count - size))

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from ..core import devices
 from ..core.chunks import chunk_size, count_samples, finite_samples, map_chunks, pad_samples
@@ -33,7 +33,7 @@ class Projection(NamedTuple):
     amplitudes: Amplitudes
     casimirs: Float[Array, "casimirs samples"]
     finite: Bool[Array, " samples"]
-    # For each field, the squared norms of what the modes miss, and of the whole.
+    # For each field, the squared norms of what the modes miss, and of the whole, in given units.
     missed: Float[Array, "samples fields"]
     whole: Float[Array, "samples fields"]
 
@@ -50,14 +50,15 @@ def dual_directions(system: System, modes: Modes) -> Fields:
 
 
 @full_precision
-def project(system: System, params: PyTree, modes: Modes) -> Projection:
+def project(system: System, params: PyTree, modes: Modes, scales: ArrayLike = 1) -> Projection:
+    """`scales` are the units of the fields, in which their squares stay in range."""
     basis, dual, rank = system.frame.directions(modes), dual_directions(system, modes), len(modes)
 
     def on_chunk(params: PyTree, _: Array) -> tuple:
         fields = jax.vmap(system.initial)(params)
         x = project_rows(fields, dual)
         left = tuple(map(jnp.subtract, fields, lift_rows(x, basis)))
-        return (x, _squared_norms(left), _squared_norms(fields)), None
+        return (x, _squared_norms(left, scales), _squared_norms(fields, scales)), None
 
     (x, missed, whole), _ = map_chunks(on_chunk, params, chunk_size(system.sample_bytes))
     # NaN or infinity anywhere in a sample reaches all its coordinates.
@@ -65,8 +66,9 @@ def project(system: System, params: PyTree, modes: Modes) -> Projection:
     return Projection(join(x.T[: 2 * rank]), x.T[2 * rank :], finite, missed, whole)
 
 
-def _squared_norms(fields: Fields) -> Float[Array, "samples fields"]:
-    return jnp.stack([(field**2).sum(axis=1) for field in fields], axis=1)
+def _squared_norms(fields: Fields, scales: ArrayLike) -> Float[Array, "samples fields"]:
+    units = jnp.broadcast_to(1 / jnp.asarray(scales, fields[0].dtype), len(fields))
+    return jnp.stack([((x * units[i]) ** 2).sum(axis=1) for i, x in enumerate(fields)], axis=1)
 
 
 @full_precision
@@ -125,9 +127,9 @@ def _begin(
         verdict = measure.first(~first.finite, Status.NOT_FINITE)
         if tol is not None and rank < min(system.pairs, count):
             # Many small singular values can add up past `tol`, unseen among the kept ones.
-            missed = project(system, params, factors.modes).missed.sum(axis=1)
+            missed = project(system, params, factors.modes, tol).missed.sum(axis=1)
             mean_square = measure.total((missed * measure.weights).sum()) / system.entries
-            verdict = verdict.then(flag(mean_square > tol**2, Status.RANK_CEILING, t))
+            verdict = verdict.then(flag(mean_square > 1, Status.RANK_CEILING, t))
         return factors, first.casimirs, weights, verdict
 
     outputs = (factor_layout(1), along(1), along(0), EVERYWHERE)

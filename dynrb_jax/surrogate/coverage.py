@@ -5,7 +5,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
-from ..core.linalg import dot
+from ..core.chunks import fill_chunks
+from ..core.linalg import dot, unit_of
 from ..core.rows import project_rows
 from ..methods.ensemble import coordinates
 from ..solver.start import Projection, project
@@ -13,6 +14,8 @@ from ..solver.state import State
 from ..system.degree import leaves_that_enter
 from ..system.graph import SMALL
 from ..system.system import System
+
+_CHUNK = 2**16
 
 
 class Coverage(eqx.Module):
@@ -23,8 +26,9 @@ class Coverage(eqx.Module):
     beyond their range by more than half its width.
     """
 
-    # For each field, the weight of its squared norm that makes q and p comparable.
-    units: Float[Array, " fields"]
+    # The units of each field and of the coordinates, in which q and p are comparable.
+    scales: Float[Array, " fields"]
+    size: Float[Array, ""]
     metric: Float[Array, "directions directions"]
     centre: Float[Array, " directions"]
     # Limits on squared norms.
@@ -36,11 +40,19 @@ class Coverage(eqx.Module):
     def judge(
         self, start: Projection, params: PyTree
     ) -> tuple[Float[Array, " samples"], Bool[Array, " samples"]]:
-        """The relative error of each sample's start, and whether the sample is outside."""
+        """The relative error of each sample's start, and whether the sample is outside.
+
+        The norms in `start` are in units of `scales`.
+        """
         start, params = jax.lax.stop_gradient((start, params))
-        missed, whole = dot(start.missed, self.units), dot(start.whole, self.units)
-        offsets = coordinates(start.amplitudes, start.casimirs).T - self.centre
-        outside = (missed > self.most_missed) | (_squares(offsets, self.metric) > self.most_distant)
+        missed, whole = start.missed.sum(axis=1), start.whole.sum(axis=1)
+
+        def is_distant(chunk: tuple) -> tuple:
+            offsets = coordinates(*chunk).T / self.size - self.centre
+            return _squares(offsets, self.metric) > self.most_distant, None
+
+        distant, _ = fill_chunks(is_distant, (start.amplitudes, start.casimirs), _CHUNK)
+        outside = (missed > self.most_missed) | distant
         for leaf, limits in zip(jax.tree.leaves(params), self.ranges, strict=True):
             if limits is not None:
                 beyond = (leaf < limits[0]) | (leaf > limits[1])
@@ -53,19 +65,20 @@ def find_coverage(system: System, params: PyTree, state: State, sampled: bool) -
 
     A `sampled` start is not seen whole, so the range of every small parameter counts.
     """
-    start, steers = project(system, params, state.modes), state.weights > 0
-    units = 1 / state.stamp.reshape(system.frame.field_count, -1).mean(axis=1) ** 2
-    basis = system.frame.directions(state.modes)
-    metric = project_rows(tuple(map(jnp.multiply, basis, units)), basis)
-    x = coordinates(start.amplitudes, start.casimirs).T
+    stretches = state.stamp.reshape(system.frame.field_count, -1).mean(axis=1)
+    steers, x = state.weights > 0, coordinates(state.amplitudes, state.casimirs).T[: state.count]
+    size = unit_of(jnp.where(steers[:, None], x, 0))
+    start, x = project(system, params, state.modes, stretches * size), x / size
+    basis = tuple(map(jnp.divide, system.frame.directions(state.modes), stretches))
+    metric = project_rows(basis, basis)
     centre = dot(state.weights / state.weights.sum(), x)
 
     def largest(values: Array) -> Array:
         return values.max(where=steers, initial=0)
 
     spread = largest(_squares(x - centre, metric))
-    round_off = (100 * jnp.finfo(x.dtype).eps) ** 2 * largest(dot(start.whole, units))
-    most_missed = jnp.maximum(100 * largest(dot(start.missed, units)), 1e-4 * spread)
+    round_off = (100 * jnp.finfo(x.dtype).eps) ** 2 * largest(start.whole.sum(axis=1))
+    most_missed = jnp.maximum(100 * largest(start.missed.sum(axis=1)), 1e-4 * spread)
 
     def limits(leaf: Array) -> Array:
         chosen = jnp.expand_dims(steers, tuple(range(1, leaf.ndim)))
@@ -84,7 +97,13 @@ def find_coverage(system: System, params: PyTree, state: State, sampled: bool) -
         )
     )
     coverage = Coverage(
-        units, metric, centre, most_missed + round_off, 4 * spread + round_off, ranges
+        stretches * size,
+        size,
+        metric,
+        centre,
+        most_missed + round_off,
+        4 * spread + round_off,
+        ranges,
     )
     return jax.lax.stop_gradient(coverage)
 

@@ -14,6 +14,8 @@ from ..solver.files import Record
 from ..solver.state import State, at_index
 from .coverage import Coverage
 from .riding import Carrier, Replay
+from .rules import read_starter, starter_entries
+from .start import SampledStart
 from .tape import read_replay, replay_entries
 
 
@@ -24,16 +26,17 @@ class Fit(NamedTuple):
     verdict: Verdict
     carrier: Carrier
     coverage: Coverage
+    starter: SampledStart | None
 
 
 def fit_entries(fit: Fit, params: PyTree) -> Entries:
-    start, verdict, carrier, coverage = fit
+    start, verdict, carrier, coverage, starter = fit
     if not isinstance(carrier, Replay):
         raise ValueError(
-            "Only a surrogate of a polynomial H can be saved, and this one solves its steering "
-            "samples again at each call. If H is a polynomial, declare its `degree` and fit with "
-            '`evaluator="polynomial"`. Otherwise keep the parameters and `fit` again, or save '
-            "`surrogate.solution`."
+            "This surrogate solves its steering samples again at each call, so it cannot be saved. "
+            'Fit with `evaluator="sampled"` or, if H is a polynomial, declare its `degree` and use '
+            '`evaluator="polynomial"`. Neither applies if H is linear in a parameter as large as a '
+            "field: keep the parameters and `fit` again, or save `surrogate.solution`."
         )
     return {
         "start/modes": start.modes,
@@ -41,13 +44,15 @@ def fit_entries(fit: Fit, params: PyTree) -> Entries:
         "status_at": to_host(verdict.where).astype(np.float64),
         "params/paths": key_paths(params),
         **tree_entries("params", params),
-        "coverage/units": coverage.units,
+        "coverage/scales": coverage.scales,
+        "coverage/size": coverage.size,
         "coverage/metric": coverage.metric,
         "coverage/centre": coverage.centre,
         "coverage/most_missed": coverage.most_missed,
         "coverage/most_distant": coverage.most_distant,
         **{f"coverage/range/{i}": limits for i, limits in enumerate(coverage.ranges)},
         **replay_entries(carrier),
+        **starter_entries(starter),
     }
 
 
@@ -74,6 +79,7 @@ def read_fit(archive: Archive, record: Record, params: PyTree) -> Fit:
         Verdict(record.status, where),
         read_replay(archive, record, params),
         _read_coverage(archive, first, record.frame.field_count, params),
+        read_starter(archive, first, record.frame.field_count),
     )
 
 
@@ -86,8 +92,15 @@ def _read_coverage(archive: Archive, state: State, fields: int, params: PyTree) 
         archive.optional(f"coverage/range/{i}", "float", (2, *leaf.shape[1:]))
         for i, leaf in enumerate(jax.tree.leaves(params))
     )
+    if "coverage/units" in archive:
+        # Version 1 has the weights of the fields' squared norms.
+        scales = read("units", fields) ** -0.5
+        size = jax.device_put(np.ones((), scales.dtype))
+    else:
+        scales, size = read("scales", fields), read("size")
     return Coverage(
-        units=read("units", fields),
+        scales=scales,
+        size=size,
         metric=read("metric", directions, directions),
         centre=read("centre", directions),
         most_missed=read("most_missed"),

@@ -10,7 +10,7 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Complex, Float, PyTree
 
 from ..core import devices
-from ..core.chunks import pad_samples
+from ..core.chunks import pad_samples, take_samples
 from ..core.devices import EVERYWHERE, along
 from ..core.linalg import cutoff, length
 from ..core.status import Status, Verdict, flag
@@ -134,10 +134,6 @@ def _steer_and_ride(job: Job, picks: Picks, sites: int) -> tuple[Run, Run]:
     verdict = flag(~(error <= LIMIT), Status.UNDERSAMPLED, error).then(verdict)
     report = dataclasses.replace(steered.report, verdict=verdict, sampling_error=error)
     return steered._replace(states=states, report=report), steered
-
-
-def take_samples(params: PyTree, samples: Array) -> PyTree:
-    return jax.tree.map(lambda x: x[samples], params)
 
 
 def excuse(riders: Verdict, undersampled: Array) -> Verdict:

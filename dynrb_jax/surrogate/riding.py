@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float, Int, PyTree
 
-from ..core.chunks import count_samples, map_chunks
+from ..core.chunks import count_samples, fill_chunks, samples_first, samples_last
 from ..core.linalg import join, length, mix, split
 from ..core.progress import progress_bar
 from ..core.status import Verdict, all_clear
@@ -68,30 +68,25 @@ class Replay(Carrier):
         dtype, count = system.layout.dtype, count_samples(params)
         tick = progress_bar(progress, "sample")
 
-        def on_chunk(chunk: tuple, genuine: Array) -> tuple:
-            z, constants, index = chunk
+        def on_chunk(chunk: tuple) -> tuple:
+            z, casimirs, params, index = chunk
+            constants = self.rider.constants(system, samples_first(params), casimirs)
 
             def advance(carry: tuple, t: Array, dt: Array, record: PyTree) -> tuple:
                 ride = functools.partial(self.method.ride, dt=dt.astype(dtype))
                 z, convergence = self.rider.step(system, ride, record, carry[0], constants)
                 return (z, carry[1].then(judge_step(z, convergence, t + dt))), None
 
-            (saved, verdicts), _ = march(advance, (z, all_clear()), self.schedule, tape=self.tape)
-            tick(index.max() + 1, count)
-            each = jax.tree.map(
-                lambda x: jnp.broadcast_to(x[:, None], (len(x), len(index))), verdicts
-            )
-            return (saved, each), None
+            start = (split(z), all_clear())
+            (saved, verdicts), _ = march(advance, start, self.schedule, tape=self.tape)
+            tick(index[-1] + 1, count)
+            z = join(saved)
+            return z if self.axes is None else jax.vmap(mix)(self.axes, z), verdicts
 
-        constants = self.rider.constants(system, params, casimirs)
-        samples = (split(z), constants, jnp.arange(count))
-        size = self.rider.chunk_size(dtype)
-        (saved, verdicts), _ = map_chunks(on_chunk, samples, size, axis=-1, recompute=False)
-        z = join(saved)
-        if self.axes is not None:
-            z = jax.vmap(mix)(self.axes, z)
-        worst = jnp.argmax(verdicts.failed.sum(axis=0))
-        return z, jax.tree.map(lambda x: x[:, worst], verdicts)
+        samples = (z, casimirs, samples_last(params), jnp.arange(count))
+        z, verdicts = fill_chunks(on_chunk, samples, self.rider.chunk_size(dtype))
+        worst = jnp.argmax(verdicts.failed.sum(axis=1))
+        return z, jax.tree.map(lambda x: x[worst], verdicts)
 
     def judge(
         self, system: System, params: PyTree, casimirs: Array, z: Array, verdicts: Verdict

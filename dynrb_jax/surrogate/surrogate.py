@@ -1,6 +1,7 @@
 """Steer the basis with a few samples, then solve any number of new ones on it."""
 
 import dataclasses
+import functools
 import os
 
 import equinox as eqx
@@ -10,6 +11,7 @@ from jaxtyping import Array, Float, PyTree
 from ..core import devices
 from ..core.archive import write_archive
 from ..core.chunks import count_samples, pad_samples
+from ..core.compiling import jit_for
 from ..core.devices import EVERYWHERE, Devices, along, place
 from ..core.status import Status, Verdict, announce
 from ..core.trees import in_containers_of
@@ -33,6 +35,7 @@ from .files import Fit, fit_entries
 from .fingerprint import fingerprint_entries
 from .probing import evolve_any, excuse
 from .riding import Carrier, Replay, Rerun, replay_of, share_failure
+from .rules import witness_entries
 from .start import SampledStart, fit_start
 
 # The most that `fit` records unless it is told to; past this it solves again at each call.
@@ -97,10 +100,10 @@ class Surrogate(eqx.Module):
         return devices.hand_back(solution)
 
     def save(self, path: str | os.PathLike) -> None:
-        """Write a surrogate of a polynomial H to one .npz file, atomically. `load` reads it."""
+        """Write a polynomial or sampled surrogate to one .npz file, atomically; see `load`."""
         problem, params = self.solution.problem, self.solution.params
         assert problem is not None
-        fit = Fit(self.start, self.verdict, self.carrier, self.coverage)
+        fit = Fit(self.start, self.verdict, self.carrier, self.coverage, self.starter)
         entries = (
             record_entries(record_of(self.solution))
             | fit_entries(fit, params)
@@ -108,6 +111,8 @@ class Surrogate(eqx.Module):
                 *check_system(problem, params, self.start.layout.dtype), self.solution.ts
             )
         )
+        if self.solution.evaluator == "sampled":
+            entries |= witness_entries(functools.partial(amplitudes_of, self), params)
         write_archive(path, "surrogate", entries)
 
     def __repr__(self) -> str:
@@ -126,7 +131,8 @@ def fit_ensemble(
             job = _with_evaluator(job, "polynomial" if record else "lifted")
         run, picks, _ = evolve_any(job)
         solution = finish(job, run, options)
-        starter, coverage = _prepare_for_new_samples(job.system, job.params, job.state, picks)
+        prepare_for_new = jit_for(4 * job.system.entries * job.state.count, _prepare_for_new)
+        starter, coverage = prepare_for_new(job.system, job.params, job.state, picks)
     carrier: Carrier
     if run.report.rider is None:
         carrier = Rerun(
@@ -144,13 +150,19 @@ def _with_evaluator(job: Job, name: EvaluatorName) -> Job:
     return job._replace(settings=settings)
 
 
-@eqx.filter_jit
-def _prepare_for_new_samples(
+def _prepare_for_new(
     system: System, params: PyTree, state: State, picks: Picks | None
 ) -> tuple[SampledStart | None, Coverage]:
     """How new samples start, and which of them are like these."""
-    starter = None if picks is None else fit_start(system, params, state.modes, picks)
-    return starter, find_coverage(system, params, state, sampled=picks is not None)
+    coverage = find_coverage(system, params, state, sampled=picks is not None)
+    if picks is None:
+        return None, coverage
+    return fit_start(system, params, state.modes, coverage.scales, picks), coverage
+
+
+def amplitudes_of(surrogate: Surrogate, params: PyTree) -> Array:
+    """What the surrogate makes of these samples, on its own devices and with no warning."""
+    return surrogate(params, throw=False).states.amplitudes[..., : count_samples(params)]
 
 
 @eqx.filter_jit
@@ -180,7 +192,8 @@ def _predict(
 
     def on_device(axis: str | None, shared: tuple, params: PyTree, weights: Array) -> tuple:
         system, modes, coverage, carrier, starter, fitted, origin = shared
-        start = (project if starter is None else starter.project)(system, params, modes)
+        begin = project if starter is None else starter.project
+        start = begin(system, params, modes, coverage.scales)
         error, unfitted = coverage.judge(start, params)
         ride = carrier.carry(system, params, start, devices.leads(axis) if progress else None)
         if axis is not None:

@@ -1,4 +1,4 @@
-"""The entries from which a surrogate repeats its steps: method, monomials, schedule and tape."""
+"""The entries from which a surrogate repeats its steps: method, rider, schedule and tape."""
 
 import math
 
@@ -9,8 +9,10 @@ from jaxtyping import PyTree
 
 from ..core.archive import Archive, Entries, complex_name, to_host
 from ..core.trees import read_tree, tree_entries
+from ..evaluators.base import Rider
 from ..evaluators.monomials import Monomials
 from ..evaluators.polynomial import PolynomialRider
+from ..evaluators.sampled.evaluator import SiteRider
 from ..geometry.schemes import MuntheKaas, Tangent
 from ..methods.base import Method
 from ..methods.conserving import EnergyConserving
@@ -20,6 +22,7 @@ from ..methods.projected import ProjectedRK
 from ..solver.files import Record
 from ..solver.schedule import Schedule
 from .riding import Replay
+from .rules import read_rider, rider_entries
 
 _METHODS: dict[str, type[Method]] = {
     "projected": ProjectedRK,
@@ -34,11 +37,9 @@ _DEGREES = range(1000)
 
 def replay_entries(replay: Replay) -> Entries:
     schedule = jax.tree.map(to_host, replay.schedule)
-    assert isinstance(replay.rider, PolynomialRider)
     return {
         **_method_entries(replay.method),
-        "monomials/sizes": np.array(replay.rider.monomials.sizes, np.int64),
-        "monomials/degrees": np.array(replay.rider.monomials.blocks, np.int64),
+        **_rider_entries(replay.rider),
         "schedule/slots": schedule.slots,
         "schedule/starts": schedule.starts.astype(np.float64),
         "schedule/dts": schedule.dts.astype(np.float64),
@@ -54,30 +55,34 @@ def read_replay(archive: Archive, record: Record, params: PyTree) -> Replay:
     states, tape = record.states, read_tree(archive, "tape")
     (times, rank, _), dtype = states.modes.shape, states.layout.dtype
     schedule = _read_schedule(archive, record)
-    monomials = _read_monomials(archive, 2 * rank + len(states.casimirs), params)
     leaves, steps = jax.tree.leaves(tape), (len(schedule.dts), schedule.length or 0)
-    archive.require(
-        all(np.finfo(x.dtype).dtype == dtype for x in leaves if eqx.is_inexact_array(x)),
-        f"the arrays under `tape/` are not all in {dtype}",
-    )
-    # Tracing a ride lists the monomials, so bound their number first.
-    archive.require(
-        all(leaf.shape[:2] == steps for leaf in leaves)
-        and math.prod(steps) * monomials.count <= sum(leaf.size for leaf in leaves),
-        "the arrays under `tape/` do not go with the schedule and the monomials",
-    )
+    fits = all(leaf.shape[:2] == steps for leaf in leaves)
+    rider: Rider
+    if record.evaluator == "sampled":
+        rider = read_rider(archive, rank)
+    else:
+        monomials = _read_monomials(archive, 2 * rank + len(states.casimirs), params)
+        rider = PolynomialRider(monomials)
+        archive.require(
+            all(np.finfo(x.dtype).dtype == dtype for x in leaves if eqx.is_inexact_array(x)),
+            f"the arrays under `tape/` are not all in {dtype}",
+        )
+        # Tracing a ride lists the monomials, so bound their number first.
+        fits &= math.prod(steps) * monomials.count <= sum(leaf.size for leaf in leaves)
+    archive.require(fits, "the arrays under `tape/` do not go with the schedule and the monomials")
     axes = jax.device_put(archive.optional("rotations", complex_name(dtype), (times, rank, rank)))
-    method = _read_method(archive)
-    return Replay(
-        method,
-        PolynomialRider(monomials),
-        schedule,
-        tape,
-        states.modes,
-        states.active,
-        axes,
-        states.amplitudes,
-    )
+    saved = (states.modes, states.active, axes, states.amplitudes)
+    return Replay(_read_method(archive), rider, schedule, tape, *saved)
+
+
+def _rider_entries(rider: Rider) -> Entries:
+    if isinstance(rider, SiteRider):
+        return rider_entries(rider)
+    assert isinstance(rider, PolynomialRider)
+    return {
+        "monomials/sizes": np.array(rider.monomials.sizes, np.int64),
+        "monomials/degrees": np.array(rider.monomials.blocks, np.int64),
+    }
 
 
 def _method_entries(method: Method) -> Entries:
@@ -114,8 +119,10 @@ def _read_monomials(archive: Archive, directions: int, params: PyTree) -> Monomi
 
 def _read_schedule(archive: Archive, record: Record) -> Schedule:
     ts, dts = record.states.t, archive.read("schedule/dts", "float", None)
-    archive.require(dts.ndim == 1, f"`schedule/dts` has shape {dts.shape}")
     length = int(archive.read("schedule/length", "integer", within=range(1, 2**31)))
+    # Uneven steps are listed one by one.
+    shaped = dts.ndim > 0 and dts.shape[1:] in ((), (length,))
+    archive.require(shaped, f"`schedule/dts` has shape {dts.shape}")
 
     def indices(name: str, shape: tuple[int, ...], stop: int) -> np.ndarray:
         return archive.read(f"schedule/{name}", "integer", shape, range(stop)).astype(int)
@@ -124,7 +131,7 @@ def _read_schedule(archive: Archive, record: Record) -> Schedule:
         "slots": indices("slots", ts.shape, len(ts)),
         "starts": archive.read("schedule/starts", "float", dts.shape).astype(float),
         "dts": dts.astype(float),
-        "counts": indices("counts", dts.shape, length + 1),
-        "targets": indices("targets", dts.shape, len(ts)),
+        "counts": indices("counts", dts.shape[:1], length + 1),
+        "targets": indices("targets", dts.shape[:1], len(ts)),
     }
     return Schedule(ts=ts, **jax.device_put(arrays), longest=record.longest_step, length=length)
