@@ -25,6 +25,17 @@ ADDRESS = "127.0.0.1:29500"
 SECONDS_TO_SOLVE, SECONDS_TO_END = 400, 60
 
 
+pytestmark = pytest.mark.slow
+
+
+def estimated_error(params):
+    import dynrb_jax as drb
+
+    problem = drb.balance(drb.models.wave(32), params)
+    solution = drb.solve(problem, params, [0, 1], rank=3, dt=0.25, method=drb.ProjectedRK(order=2))
+    return drb.estimate_error(problem, params, solution, samples=32)
+
+
 def work(folder, process):
     import jax
 
@@ -33,6 +44,7 @@ def work(folder, process):
     params, mesh = example["connect"](ADDRESS, 2, process)
     variance, mean, gradient = example["study"](params, mesh)
     own = {name: x.addressable_data(0) for name, x in gradient.items()}
+    own["error"] = estimated_error(params)
     np.savez(folder / f"{process}.npz", variance=variance, mean=mean, **own)
     (folder / f"{process}.done").touch()
     while True:
@@ -112,6 +124,7 @@ def test_two_processes_give_the_result_and_the_gradient_of_one(folder):
     assert all(np.abs(x).max() > 1e-4 for x in gradient.values())
     for process in range(2):
         own = {name: np.split(x, 2)[process] for name, x in gradient.items()}
+        own["error"] = estimated_error(params)
         with np.load(folder / f"{process}.npz") as got:
             for name, wanted in {"variance": variance, "mean": mean, **own}.items():
                 np.testing.assert_allclose(got[name], wanted, rtol=0, atol=1e-9, equal_nan=False)

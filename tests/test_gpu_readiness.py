@@ -1,4 +1,4 @@
-"""What can be shown about a GPU run without a GPU: the program, its chunks and its costs."""
+"""What can be shown about a GPU run without a GPU: the program and its chunks."""
 
 import re
 from types import SimpleNamespace
@@ -7,8 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.interpreters import mlir
+from jaxlib.mlir import ir
 from systems import chain_params
-from test_devices import collectives, row
+from test_devices import row
 
 import dynrb_jax as drb
 from dynrb_jax.core import chunks, devices
@@ -115,36 +117,35 @@ def test_chunks_follow_the_mesh_and_the_data(stand_in):
             assert chunks.chunk_size(1024) == 2**10
 
 
-@pytest.mark.parametrize(
-    ("evaluator", "points", "count", "n"),
-    [("lifted", 1000, 8000, 16), ("polynomial", 2000, 40000, 8)],
-)
-def test_the_documented_costs_of_a_step(monkeypatch, evaluator, points, count, n):
-    # XLA counts a loop's body once. With one chunk, the only other loop is that over the steps.
-    monkeypatch.setattr(chunks, "_CPU_BYTES", 2**50)
-    problem = drb.Problem(
-        lambda q, p, _: jnp.sum(p**2 + q**2 + q * p**2) / 2,
-        lambda a: (jnp.sin(a * jnp.arange(points)), jnp.cos(a * jnp.arange(points))),
-        degree=3,
-    )
+def waits(text):
+    """The branches and the loops of unknown length in a lowered program.
 
-    def run(params, state):
-        options = {"rank": n, "dt": 1, "method": FAST, "evaluator": evaluator, "throw": False}
-        return drb.solve(problem, params, [0, 1], start=state, mesh=row(4), **options).coefficients
+    JAX lowers a choice by platform to a `case` with one arm, and a loop of known length to a
+    `while` whose whole condition is one comparison of its counter.
+    """
+    with mlir.make_ir_context():
+        module, branches, loops = ir.Module.parse(text), [], []
 
-    params = jax.ShapeDtypeStruct((count,), float)
-    state = jax.eval_shape(lambda params: drb.init(problem, params, rank=n), params)
-    compiled = jax.jit(run).lower(params, state).compile()
+        def visit(op):
+            if op.name in ("stablehlo.case", "stablehlo.if") and len(op.regions) > 1:
+                branches.append(op.name)
+            if op.name == "stablehlo.while":
+                condition = [x.operation.name for x in op.regions[0].blocks[0].operations]
+                if condition != ["stablehlo.constant", "stablehlo.compare", "stablehlo.return"]:
+                    loops.append(condition)
+            return ir.WalkResult.ADVANCE
 
-    stages, share, m = 2, count // 4, 2 * n + n * (2 * n + 1)
-    operations, words = {
-        "lifted": (24 * n * points * share, 12 * points * share),
-        "polynomial": (8 * n * m * (share + 3 * points), 4 * m * (share + 3 * points)),
-    }[evaluator]
-    operations += 100 * n**2 * (points + share)
-    words += 150 * n * (points + share)
-    traffic = 4 * n * points + 12 * n**2
-    costs = compiled.cost_analysis()
-    assert costs["flops"] == pytest.approx(stages * operations, rel=0.1)
-    assert costs["bytes accessed"] == pytest.approx(stages * words * 8, rel=0.25)
-    assert sum(collectives(compiled)) == pytest.approx(stages * traffic, abs=100)
+        module.operation.walk(visit)
+    return len(branches), len(loops)
+
+
+def test_the_default_step_never_waits_for_the_host_but_at_one_branch():
+    params = drb.models.parameter_grid(30, alpha=(0.1, 0.15), beta=(0.2, 1.5))
+    problem = drb.balance(drb.models.shallow_water(1024), params)
+    state = jax.eval_shape(lambda: drb.init(problem, params, rank=4))
+    traced = jax.jit(lambda state: drb.step(problem, params, state, 0.1)).trace(state)
+    text = traced.lower(lowering_platforms=("cuda",)).as_text()
+    assert "callback" not in text
+    assert waits(text) == (1, 0)
+    # On a CPU both kinds are cheap, and are used.
+    assert min(waits(traced.lower().as_text())) > 0

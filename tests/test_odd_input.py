@@ -14,6 +14,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from oscillators import CHEAP, METHODS, POINTS, PROBLEM, SAMPLES, TS, ensemble, harmonic, run
 
 import dynrb_jax as drb
+from dynrb_jax.core import progress
 from dynrb_jax.geometry import manifold_distance
 from dynrb_jax.solver.checks import check_times
 from dynrb_jax.system.checks import check_system
@@ -273,12 +274,12 @@ def bars(monkeypatch):
     """Every progress bar that is opened."""
     opened = []
 
-    class Bar(drb.progress.tqdm):
+    class Bar(progress.tqdm):
         def __init__(self, **options):
             super().__init__(**options)
             opened.append(self)
 
-    monkeypatch.setattr(drb.progress, "tqdm", Bar)
+    monkeypatch.setattr(progress, "tqdm", Bar)
     return opened
 
 
@@ -300,7 +301,7 @@ def test_one_bar_for_each_call_under_jit_vmap_and_grad(bars):
 
 
 def test_a_bar_of_one_tick_is_drawn_at_each_call(bars):
-    program = jax.jit(lambda shown: drb.progress.progress_bar(shown, "sample")(7, 7))
+    program = jax.jit(lambda shown: progress.progress_bar(shown, "sample")(7, 7))
     for calls in (1, 2):
         program(True)
         assert all_closed(bars)
