@@ -58,7 +58,7 @@ def test_estimate_error_far_from_the_origin_of_time():
             drb.estimate_error(OSCILLATOR, params, drb.solve(OSCILLATOR, params, ts, rank=1, dt=1))
             for ts in ([0, 3], [1e9, 1e9 + 3])
         )
-    assert far == pytest.approx(near, rel=1e-3)
+    assert far == pytest.approx(float(near), rel=1e-3)
     assert near > 1e-2
 
 

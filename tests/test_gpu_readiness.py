@@ -117,17 +117,24 @@ def test_chunks_follow_the_mesh_and_the_data(stand_in):
             assert chunks.chunk_size(1024) == 2**10
 
 
+def is_constant(value):
+    name = getattr(value.owner, "name", None)
+    if name == "stablehlo.case":
+        return is_constant(value.owner.operands[0])
+    return name == "stablehlo.constant"
+
+
 def waits(text):
     """The branches and the loops of unknown length in a lowered program.
 
-    JAX lowers a choice by platform to a `case` with one arm, and a loop of known length to a
+    JAX lowers a choice by platform to a `case` on a constant, and a loop of known length to a
     `while` whose whole condition is one comparison of its counter.
     """
     with mlir.make_ir_context():
         module, branches, loops = ir.Module.parse(text), [], []
 
         def visit(op):
-            if op.name in ("stablehlo.case", "stablehlo.if") and len(op.regions) > 1:
+            if op.name in ("stablehlo.case", "stablehlo.if") and not is_constant(op.operands[0]):
                 branches.append(op.name)
             if op.name == "stablehlo.while":
                 condition = [x.operation.name for x in op.regions[0].blocks[0].operations]

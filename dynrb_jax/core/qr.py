@@ -57,7 +57,7 @@ def _cholesky(matrix: Square) -> tuple[Square, Square, Bool[Array, ""]]:
     A pass errs by eps·κ², where κ is the condition number of the rows at unit length. Where that
     is too much, the diagonal is raised: the pass then only lowers κ (Fukaya et al., 2020).
     """
-    n, diagonal = len(matrix), jnp.diagonal(matrix).real
+    n, diagonal = len(matrix), matrix.ravel()[:: len(matrix) + 1].real
     shift, identity = n * float(jnp.finfo(matrix.dtype).eps) ** 0.75, np.eye(n, dtype=matrix.dtype)
     both = matrix + np.stack([0 * identity, shift * identity]) * diagonal
     factors = jax.lax.linalg.cholesky(both, symmetrize_input=False)

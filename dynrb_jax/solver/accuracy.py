@@ -1,5 +1,6 @@
 """How far a reduced solution lies from the full model's."""
 
+import dataclasses
 import math
 from typing import Any, NamedTuple
 
@@ -53,8 +54,10 @@ def estimate_error(
         raise TypeError(f"`solution` must be a `Solution`, not a {type(solution).__name__}.")
     if traced(solution.states):
         raise TypeError("`estimate_error` needs a concrete solution. Call it outside `jit`.")
-    check_state(solution.state(), system, params)
     states = devices.on_host(solution.states)
+    check_state(
+        dataclasses.replace(states, t=states.t[..., -1], modes=states.modes[-1]), system, params
+    )
     shown = states.amplitudes[-1, : states.active[-1], : states.count]
     x = np.concatenate([shown.real, shown.imag, states.casimirs[:, : states.count]]).T.astype(float)
     if not np.isfinite(x).all():

@@ -87,8 +87,8 @@ def solve_within(
     with _bar(options) as bar:
         search = _Search(problem, params, ts, options, max_rank, False, bar)
 
-        def attempt(plan: Plan) -> _Outcome:
-            solution = solve_ensemble(problem, params, ts, _following(plan, options), mesh)
+        def attempt(plan: Plan, throw: bool) -> _Outcome:
+            solution = solve_ensemble(problem, params, ts, _following(plan, options, throw), mesh)
             return search.measure(solution, solution, search.study.pilots.strata.samples)
 
         plan, solution = search.run(attempt)
@@ -106,8 +106,8 @@ def fit_within(
         search.most_rank = min(search.most_rank, len(census) - len(held))
         weights = np.where(np.isin(np.arange(len(census.weights)), held), 0, census.weights)
 
-        def attempt(plan: Plan) -> _Outcome:
-            trial = dataclasses.replace(_following(plan, options), weights=weights)
+        def attempt(plan: Plan, throw: bool) -> _Outcome:
+            trial = dataclasses.replace(_following(plan, options, throw), weights=weights)
             surrogate, pilots = fit_ensemble(problem, params, ts, trial, mesh), search.study.pilots
             solution = surrogate(pilots.params, throw=False)
             only = np.isin(pilots.strata.samples, held) if len(held) else None
@@ -117,7 +117,7 @@ def fit_within(
 
         plan, _ = search.run(attempt)
         bar.set_description("tune: fit")
-        final = dataclasses.replace(_following(plan, options), throw=False, weights=search.weights)
+        final = _following(plan, options, False)
         surrogate = fit_ensemble(problem, params, ts, final, mesh)
     verdict = surrogate.verdict.without_warning()
     announce_if_known(verdict)
@@ -166,7 +166,7 @@ class _Search:
         degree = read_degree(system, self.params) if system.degree is None else system.degree
         self.system = replaced(system, problem=replaced(system.problem, degree=degree))
 
-    def run(self, attempt: Callable[[Plan], _Outcome]) -> tuple[Plan, Solution]:
+    def run(self, attempt: Callable[[Plan, bool], _Outcome]) -> tuple[Plan, Solution]:
         """Try plans until one is accurate."""
         study, rtol = self.study, self.rtol
         rank, errors = study.rank_for(0.8 * rtol / EXCESS, self.most_rank)
@@ -179,7 +179,9 @@ class _Search:
             study.bar.set_description(
                 f"tune: rank {rank}, {len(times) - 1} steps, {plan.evaluator}"
             )
-            solution, error, bound = attempt(plan)
+            solution, error, bound = attempt(plan, False)
+            if Status.NOT_CONVERGED < int(solution.status) < Status.RANK_CEILING:
+                attempt(plan, True)  # The input is at fault: let the run say how.
             if bound <= rtol:
                 return dataclasses.replace(plan, error=error), solution
             least = min(least, error)
@@ -220,9 +222,6 @@ class _Search:
     ) -> _Outcome:
         """The error of the pilots, which are these `samples` of the `solution`."""
         system, study = self.system, self.study
-        code = Status(int(run.status))
-        if Status.NOT_CONVERGED < code < Status.RANK_CEILING:
-            raise ValueError(code.message)
         lift = jit_for(len(samples) * system.entries, _lift)
         states = [
             devices.on_host(lift(solution.states, solution.frame, index, samples))
@@ -285,8 +284,8 @@ def _bar(options: Options) -> tqdm:
     return tqdm(desc="tune: pilots", unit=" pilot steps", disable=not options.progress)
 
 
-def _following(plan: Plan, options: Options) -> Options:
-    return Options(weights=options.weights, progress=options.progress, throw=False, plan=plan)
+def _following(plan: Plan, options: Options, throw: bool) -> Options:
+    return Options(weights=options.weights, progress=options.progress, throw=throw, plan=plan)
 
 
 def _signed(solution: Solution, plan: Plan) -> Solution:

@@ -3,6 +3,7 @@
 import itertools
 import math
 
+import jax
 import numpy as np
 from jaxtyping import PyTree
 from tqdm import tqdm
