@@ -35,6 +35,8 @@ def adapt(
     # A longer step could pass over a short pulse.
     longest = span / 100 if pilots.system.time_dependent else span
     times, states, so_far, dt = [float(ts[0])], pilots.starts, size / 20, longest / 16
+    if reach is None and pilots.system.time_dependent:
+        so_far = np.maximum(so_far, _largest_push(pilots, ts))
     for end in ts:
         while times[-1] != end:
             t, left = times[-1], abs(end - times[-1])
@@ -57,6 +59,14 @@ def adapt(
             # A step that a saved time cut short says nothing against a longer one.
             dt = max(abs(h) * change, dt * (change >= 1))
     return np.array(times)
+
+
+def _largest_push(pilots: Pilots, ts: np.ndarray) -> Sizes:
+    """How far one short step moves the start at any time, so that a pulse's tail counts as small."""
+    h = (ts[-1] - ts[0]) / 1e4
+    pushed = (pilots.step(pilots.starts, t, h) for t in np.linspace(ts[0], ts[-1] - h, 200))
+    moves = [pilots.mean_distance(pilots.join(states), pilots.start) for states in pushed]
+    return np.nan_to_num(moves, posinf=0).max(axis=0)
 
 
 def rescale(

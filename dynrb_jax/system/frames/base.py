@@ -99,6 +99,8 @@ class Frame(eqx.Module):
 
 def grid_transform(rows: Modes, shape: tuple[int, ...], *, inverse: bool = False) -> Modes:
     """The unitary Fourier transform of flattened rows on a grid of this shape."""
+    if rows.shape[1] == 1:
+        return rows  # XLA may give one number LAPACK's layout, which its FFT refuses.
     transform, power = (jnp.fft.ifftn, 0.5) if inverse else (jnp.fft.fftn, -0.5)
     grid = rows.reshape(len(rows), *shape)
     # `norm="ortho"` would take a complex square root at run time.
