@@ -21,10 +21,13 @@ validation:
   omitted_files: warn
 nav:
   - index.md
-  - method.md
-  - choosing.md
+  - problems.md
+  - accuracy.md
   - surrogate.md
   - gradients.md
+  - choosing.md
+  - method.md
+  - sampled.md
   - devices.md
   - limits.md
   - file-format.md
