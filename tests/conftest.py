@@ -1,6 +1,6 @@
 """Compiling takes nearly all the time of these tests, and most programs run for an instant.
 
-So XLA is told to compile quickly. The notebooks and the benchmarks run with its defaults.
+So XLA is told to compile quickly, unless OPTIMISED is set. Then it has the defaults that users get.
 """
 
 import os
@@ -8,16 +8,19 @@ import os
 import jax
 import pytest
 
+OPTIMISED = bool(os.environ.get("OPTIMISED"))
+
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 4)
-if jax.__version_info__ < (0, 11):  # Later versions have only the slower code generator.
+# Later versions have only the slower code generator.
+if not OPTIMISED and jax.__version_info__ < (0, 11):
     flags = os.environ.get("XLA_FLAGS", "")
     os.environ["XLA_FLAGS"] = f"--xla_cpu_use_fusion_emitters=false {flags}"
 
 
 @pytest.fixture(autouse=True)
 def _optimise_only_on_request(request):
-    optimised = request.node.get_closest_marker("optimised")
+    optimised = OPTIMISED or request.node.get_closest_marker("optimised")
     jax.config.update("jax_disable_most_optimizations", not optimised)
 
 

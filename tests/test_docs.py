@@ -16,6 +16,7 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if BLOCK.search(page.read_text("utf-8"))], ids=lambda p: p.name
 )
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error::UserWarning")
 def test_the_code_on_the_page_runs(page, tmp_path, monkeypatch):
     matplotlib.use("Agg")
