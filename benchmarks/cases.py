@@ -80,8 +80,8 @@ class Case:
             return entry
 
         def shorten(heat: Heat) -> Heat:
-            groups = (heat.ours[:1], heat.fast, heat.slow)
-            return Heat(heat.points, *(tuple(map(shrink, entries)) for entries in groups))
+            groups = {"ours": heat.ours[:1], "fast": heat.fast, "slow": heat.slow}
+            return heat._replace(**{key: tuple(map(shrink, x)) for key, x in groups.items()})
 
         return dataclasses.replace(
             self,
@@ -180,7 +180,7 @@ _MANY = dataclasses.replace(
         128,
         _fits((7, 18), (8, 18), (8, 24)) + _fits((7, 18), (8, 18), (8, 24), steering=50, sites=8),
         fast=(
-            Full(EXPONENTIAL, 15, (16, 32, 64), timed=3200),
+            Full(EXPONENTIAL, 15, (16, 32), timed=3200),
             *_interpolations(Full(EXPONENTIAL, 20, (12,)), *_HUMP_NODES),
         ),
         slow=(Full(RK4, 77, (32, 64, 160), timed=640), Full(TSIT5, 16, (10, 50))),
@@ -195,7 +195,7 @@ _BASIN = dataclasses.replace(
     given=Heat(
         128,
         _fits((6, 16), (7, 15), (7, 16), steering=30, sites=6) + _fits((6, 16), (7, 15), (7, 16)),
-        fast=(Full(RK4, 29, (1, 2)), *_interpolations(Full(RK4, 33), *_HUMP_NODES)),
+        fast=(Full(RK4, 29, (1, 2)), *_interpolations(Full(RK4, 33), *_HUMP_NODES[2:])),
         slow=(
             Full(EXPONENTIAL, 14, (1, 2)),
             Full(TSIT5, 16, (1, 2)),
@@ -205,17 +205,19 @@ _BASIN = dataclasses.replace(
         ),
     ),
     coarsest=Heat(
-        36,
+        40,
         _fits((6, 16), (7, 15), (7, 16), steering=30, sites=6) + _fits((6, 16), (7, 15), (7, 16)),
         fast=(
-            Full(RK4, 29, (1, 2, 4), timed=200),
-            Full(EXPONENTIAL, 14, (1, 4), timed=200),
-            *_interpolations(Full(RK4, 33), *_HUMP_NODES),
+            Full(RK4, 35, (2, 5, 10), timed=400),
+            *_interpolations(Full(RK4, 60, (5,)), *_HUMP_NODES[2:], (4, 12)),
         ),
-        slow=(Full(TSIT5, 16, (1, 4)),),
+        slow=(Full(EXPONENTIAL, 17, (1, 4), timed=200), Full(TSIT5, 16, (1, 4))),
+        peer_points=32,
     ),
 )
 
+# Split-step's error is erratic in its step count, from resonances. Its counts here are the fewest
+# that a scan found; the race's own search only looks near them.
 _PULSES = Case(
     Pulses(given=2048, points=2048, dims=1, half_width=40.0),
     PULSES,
@@ -226,7 +228,7 @@ _PULSES = Case(
     given=Heat(
         2048,
         _fits((8, 400), (8, 500), steering=100, sites=8, spread=True),
-        fast=(Full(SPLIT, 170, (4, 8), timed=96),),
+        fast=(Full(SPLIT, 168, (1, 4), timed=96),),
         slow=(
             *_fits((8, 400), (8, 500), steering=200, spread=True),
             Full(EXPONENTIAL, 370, (2, 4), timed=96),
@@ -237,17 +239,18 @@ _PULSES = Case(
         ),
     ),
     coarsest=Heat(
-        200,
+        216,
         _fits((8, 400), (8, 500), steering=100, sites=8, spread=True),
         fast=(
-            Full(SPLIT, 170, (4, 8, 16), timed=320),
-            PolynomialFit(12, 1000, Full(SPLIT, 200, (8,))),
+            Full(SPLIT, 149, (4, 8, 16), timed=320),
+            PolynomialFit(16, 2400, Full(SPLIT, 200, (8,)), crowd_ends=True),
         ),
         slow=(
             *_fits((8, 400), (8, 500), steering=200, spread=True),
             Full(EXPONENTIAL, 370, (8, 16), timed=320),
             *_interpolations(Full(SPLIT, 200, (8,)), (28, 15, 17), (28, 16, 18)),
         ),
+        peer_points=192,
     ),
 )
 
@@ -261,13 +264,15 @@ _LATTICE = Case(
     given=Heat(
         64,
         _fits((16, 900), steering=140, sites=24, spread=True),
-        fast=(Full(SPLIT, 240, timed=32),),
+        fast=(Full(SPLIT, 214, timed=32),),
         slow=(Full(EXPONENTIAL, 2400, timed=8), Full(RK4, 4000, timed=2), Full(TSIT5, 16, timed=2)),
     ),
     coarsest=Heat(
         56,
         _fits((16, 900), steering=140, sites=24, spread=True),
-        fast=(Full(SPLIT, 225, timed=32), PolynomialFit(3, 400, Full(SPLIT, 240))),
+        fast=(Full(SPLIT, 208, timed=32), PolynomialFit(3, 400, Full(SPLIT, 208))),
+        slow=(PolynomialFit(4, 800, Full(SPLIT, 250)),),
+        peer_points=50,
     ),
 )
 

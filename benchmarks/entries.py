@@ -66,6 +66,8 @@ class PolynomialFit(NamedTuple):
     degree: int
     solves: int
     solver: Full
+    # Chebyshev's density, which a high degree needs, in place of the uniform one.
+    crowd_ends: bool = False
     name = "polynomial fit"
 
 
@@ -80,3 +82,5 @@ class Heat(NamedTuple):
     # The peers that can win; and the entries that cannot, ours among them.
     fast: tuple[Entry, ...]
     slow: tuple[Entry, ...] = ()
+    # The peers' own grid, if that serves them better: ours may need room for the rank's error.
+    peer_points: int | None = None

@@ -4,6 +4,7 @@ Each case runs on its given grid, and on the coarsest that reaches the accuracy.
 """
 
 import dataclasses
+import functools
 import sys
 from pathlib import Path
 
@@ -12,7 +13,8 @@ from matplotlib.figure import Figure
 
 from . import measure
 from .cases import CASES, Case
-from .entries import Entry, Heat
+from .entries import Heat, Reduced
+from .peers import Pair
 from .trials import Track, Trial, solve_exactly
 
 GRIDS = ("given", "coarsest")
@@ -20,8 +22,17 @@ GRIDS = ("given", "coarsest")
 Results = dict[str, dict[str, list[Trial]]]
 
 
-def line_up(heat: Heat, peers: str) -> list[Entry]:
-    return [*heat.ours, *{"none": (), "fast": heat.fast, "all": heat.fast + heat.slow}[peers]]
+def run_heat(
+    case: Case, heat: Heat, reference: Pair, peers: str, dtype: str, budget: float
+) -> list[Trial]:
+    entries = heat.ours + {"none": (), "fast": heat.fast, "all": heat.fast + heat.slow}[peers]
+    track = functools.cache(lambda points: Track(case, points, dtype, budget))
+    ours = [entry for entry in entries if isinstance(entry, Reduced)]
+    theirs = [entry for entry in entries if not isinstance(entry, Reduced)]
+    return [
+        *track(heat.points).run(ours, reference),
+        *track(heat.peer_points or heat.points).run(theirs, reference),
+    ]
 
 
 def fastest(case: Case, trials: list[Trial], *kinds: str, by: str = "seconds") -> Trial | None:
@@ -123,12 +134,11 @@ def main() -> None:
                 if (grid == "given") != (name == "paper"):
                     continue
                 peers = "all" if peers == "fast" and name == "paper" else peers
-            track = Track(case, heat.points, options.dtype, budget=0 if options.quick else 1)
-            results[name][grid] = trials = list(track.run(line_up(heat, peers), reference))
-            if not trials:
-                continue
-            rows, size = standings(case, trials), " x ".join(map(str, track.equation.shape))
-            print(f"### {name}, {grid} grid of {size}, {options.dtype}\n")
+            trials = run_heat(
+                case, heat, reference, peers, options.dtype, 0 if options.quick else 1
+            )
+            results[name][grid], rows = trials, standings(case, trials)
+            print(f"### {name}, on the {grid} grid, in {options.dtype}\n")
             measure.print_table(rows)
             missed += [
                 (name, grid, row["contender"])

@@ -28,8 +28,16 @@ def chebyshev_weights(ranges: dict, counts: tuple[int, ...], params: PyTree) -> 
     return weights
 
 
+def crowd_ends(ranges: dict, uniform: PyTree) -> PyTree:
+    """Uniform samples, moved so that they have Chebyshev's density."""
+    return {
+        name: (low + high) / 2 + (high - low) / 2 * np.sin(np.pi / 2 * x)
+        for (name, (low, high)), x in zip(ranges.items(), _standard(ranges, uniform), strict=True)
+    }
+
+
 def fit_weights(ranges: dict, degree: int, nodes: PyTree, params: PyTree) -> Weights:
-    """The same for the least-squares fit of a polynomial of this total degree."""
+    """Each solve's weight in the least-squares fit of a polynomial of this total degree."""
     every = itertools.product(range(degree + 1), repeat=len(ranges))
     powers = np.array([p for p in every if sum(p) <= degree]).T
 

@@ -29,6 +29,7 @@ class Trial:
     contender: str
     # "ours", "full" or "other".
     kind: str
+    grid: str
     setting: str
     seconds: float
     first_call: float
@@ -44,7 +45,7 @@ class Track:
         self.case, self.dtype, self.budget = case, dtype, budget
         self.equation = case.equation.on(points)
         self.raw, self.params = self.equation.problem(), self.cast(case.params())
-        self.mesh = measure.all_cores()
+        self.mesh, self.grid = measure.all_cores(), " x ".join(map(str, self.equation.shape))
 
     @functools.cached_property
     def balancing(self) -> Timed:
@@ -106,7 +107,7 @@ class Track:
         seconds = each.seconds * self.case.count / count + sum(part.seconds for part in once)
         first_call = seconds + sum(part.compiling for part in (each, *once))
         scaled = count if count < self.case.count else None
-        return Trial(name, kind, setting, seconds, first_call, error, scaled)
+        return Trial(name, kind, self.grid, setting, seconds, first_call, error, scaled)
 
     def reduced(self, entry: Reduced, reference: Pair) -> Iterator[Trial]:
         """As a user calls it: outside `jit`, with every check, and `balance` included."""
@@ -131,7 +132,7 @@ class Track:
                     solve = functools.partial(once[-1].result, mesh=mesh)
                 run = timed(solve, first(self.params, count), budget=2 * self.budget)
         except RuntimeError as failure:
-            yield Trial(entry.name, "ours", f"{setting}: {failure}", *[math.inf] * 3)
+            yield Trial(entry.name, "ours", self.grid, f"{setting}: {failure}", *[math.inf] * 3)
             return
         if (status := drb.Status(int(run.result.status))) != drb.Status.OK:
             setting += f", {status.name}"
@@ -204,12 +205,13 @@ class Track:
         checked = first(self.params, CHECKED)
         weights = surfaces.chebyshev_weights(self.case.ranges, entry.nodes, checked)
         error = self.case.error([np.tensordot(weights, x, 1) for x in run.result], reference)
-        yield Trial(entry.name, "other", setting, run.seconds, run.first_call, error)
+        yield Trial(entry.name, "other", self.grid, setting, run.seconds, run.first_call, error)
 
     def polynomial_fit(self, entry: PolynomialFit, reference: Pair) -> Iterator[Trial]:
         """It fits ψ without its overall phase, and is told that phase for each new sample."""
         assert isinstance(self.equation, Schrodinger)
         nodes, checked = self.case.steering_params(entry.solves), first(self.params, CHECKED)
+        nodes = surfaces.crowd_ends(self.case.ranges, nodes) if entry.crowd_ends else nodes
         run, setting = self.solve_nodes(entry.solver, nodes)
         psi, exact = (np.asarray(q) + 1j * np.asarray(p) for q, p in (run.result, reference))
         psi = surfaces.in_phase_with(psi, surfaces.in_phase_with(psi, psi[:1]).mean(axis=0))
@@ -217,7 +219,7 @@ class Track:
         fitted = refine(np.tensordot(weights, psi, 1), self.equation.given)
         error = self.case.error(peers.as_pair(surfaces.in_phase_with(fitted, exact)), reference)
         setting = f"degree {entry.degree}, {setting}; told the phases"
-        yield Trial(entry.name, "other", setting, run.seconds, run.first_call, error)
+        yield Trial(entry.name, "other", self.grid, setting, run.seconds, run.first_call, error)
 
     def solve_nodes(self, solver: Full, nodes: PyTree) -> tuple[Timed, str]:
         """The solves are a surface's factors. Like `lift`, combining them is not timed."""
