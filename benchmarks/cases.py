@@ -148,7 +148,7 @@ _PAPER = Case(
     ),
     coarsest=Heat(
         128,
-        _solves((7, 18), (8, 18), (8, 24)),
+        _solves((7, 15), (7, 16), (8, 20)),
         fast=(
             Full(EXPONENTIAL, 15, (25, 50)),
             *_interpolations(Full(EXPONENTIAL, 20, (12,)), *_HUMP_NODES),
@@ -178,7 +178,7 @@ _MANY = dataclasses.replace(
     ),
     coarsest=Heat(
         128,
-        _fits((7, 18), (8, 18), (8, 24)) + _fits((7, 18), (8, 18), (8, 24), steering=50, sites=8),
+        _fits((7, 15), (7, 16), (8, 20)) + _fits((7, 16), (8, 18), (8, 24), steering=50, sites=8),
         fast=(
             Full(EXPONENTIAL, 15, (16, 32), timed=3200),
             *_interpolations(Full(EXPONENTIAL, 20, (12,)), *_HUMP_NODES),

@@ -124,7 +124,7 @@ def main() -> None:
     options = measure.start(parser)
     cases = {name: CASES[name].small() if options.quick else CASES[name] for name in options.cases}
     results: Results = {}
-    record, summaries, missed = {}, [], []
+    record, summaries, missed, budget = {}, [], [], 0 if options.quick else 1
     for name, case in cases.items():
         reference, results[name] = solve_exactly(case), {}
         for grid in options.grids:
@@ -134,9 +134,7 @@ def main() -> None:
                 if (grid == "given") != (name == "paper"):
                     continue
                 peers = "all" if peers == "fast" and name == "paper" else peers
-            trials = run_heat(
-                case, heat, reference, peers, options.dtype, 0 if options.quick else 1
-            )
+            trials = run_heat(case, heat, reference, peers, options.dtype, budget)
             results[name][grid], rows = trials, standings(case, trials)
             print(f"### {name}, on the {grid} grid, in {options.dtype}\n")
             measure.print_table(rows)

@@ -55,7 +55,7 @@ def _lattice(dims: int) -> Case:
     return Case(
         functools.partial(models.lattice, dims=dims),
         _CONDENSATE,
-        points=max(min(int(14_000 ** (1 / dims)), 64), 3),
+        points=max(min(int(8100 ** (1 / dims)), 64), 3),
         half_width=6,
         final_time=final_time,
         dt=dt,
