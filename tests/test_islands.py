@@ -150,5 +150,5 @@ def test_probes_are_the_extremes_and_a_draw_by_weight():
     assert samples.min() >= 200
     assert (samples >= 600).sum() > 48
     assert sorted(held) == list(np.flatnonzero(~fitted))
-    assert len(held) == 6
+    assert len(set(held)) == 6
     np.testing.assert_array_equal(picks.weights, 1)

@@ -171,17 +171,18 @@ def test_energies_of_many_builds(potential):
 
 
 @slow
-@pytest.mark.parametrize(
-    ("potential", "evaluator"),
-    [
-        (energies.sparse_matrix, drb.Sampled(probes=6)),
-        (energies.ranked, "sampled"),
-        (energies.recurrence, "sampled"),
-    ],
-)
-def test_too_few_probes_and_what_cannot_be_fitted_warn(potential, evaluator):
+def test_too_few_probes_warn():
+    params = drb.models.random_parameters(60, a=(0.9, 1.1), w=(0.9, 1.1), g=(0.9, 1.1))
+    pulses = drb.balance(drb.models.schrodinger(256), params, by="fourier")
     with pytest.warns(UserWarning, match="failed its own test"):
-        fitted = drb.fit(energies.wave(potential), STEERING, TS, evaluator=evaluator, **RUN)
+        drb.solve(pulses, params, [0, 12], rank=8, dt=0.1, evaluator=drb.Sampled(probes=9))
+
+
+@slow
+@pytest.mark.parametrize("potential", [energies.ranked, energies.recurrence])
+def test_what_cannot_be_fitted_warns(potential):
+    with pytest.warns(UserWarning, match="failed its own test"):
+        fitted = drb.fit(energies.wave(potential), STEERING, TS, evaluator="sampled", **RUN)
     assert fitted.solution.status == drb.Status.UNDERSAMPLED
     assert fitted(NEW, throw=False).status == drb.Status.UNDERSAMPLED
 
@@ -312,7 +313,7 @@ def test_gradients_by_the_steering_samples_and_by_a_trainable_energy():
             1e-4 * (i == index) * np.exp(np.linspace(0, 1, len(x))) for i, x in enumerate(point)
         ]
         ahead, behind = (lifted(*map(move, point, steps)) for move in (np.add, np.subtract))
-        assert gradient @ steps[index] == pytest.approx((ahead - behind) / 2, rel=1e-3)
+        np.testing.assert_allclose(gradient @ steps[index], (ahead - behind) / 2, rtol=1e-3)
 
 
 @slow

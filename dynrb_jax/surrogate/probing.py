@@ -110,7 +110,8 @@ def _steer_and_ride(job: Job, picks: Picks, sites: int) -> tuple[Run, Run]:
             riders = jax.tree.map(lambda *x: jnp.concatenate(x), riders, params)
             begins = jax.tree.map(lambda *x: jnp.hstack(x), begins, starts)
         z, verdicts = replay.advance(system, riders, *begins, None)
-        error = _sampling_error(z[..., :tested], run.states.amplitudes, picks)
+        features = given.rider().features
+        error = _sampling_error(z[..., :tested], run.states.amplitudes, picks, features)
         if all_are_probes:
             return None, (run, error, run.report.verdict)
         ride = replay.judge(system, params, starts[1], z[..., tested:], verdicts)
@@ -145,6 +146,7 @@ def _sampling_error(
     ridden: Complex[Array, "times rank held"],
     steered: Complex[Array, "times rank probes"],
     picks: Picks,
+    features: int,
 ) -> Float[Array, ""]:
     """How far the tested probes ride from where they steer, over the spread, at the worst time."""
     ridden, steered = jax.lax.stop_gradient((ridden, steered))
@@ -159,7 +161,9 @@ def _sampling_error(
     distance = typical(ridden - steered[..., picks.held], len(picks.held))
     errors = jnp.where(distance == 0, 0, distance / jnp.maximum(spread, round_off / LIMIT))
     errors = jnp.where(jnp.isnan(errors), jnp.inf, errors)
-    return errors.max(where=jnp.isfinite(spread), initial=0)
+    # With under two probes for each feature, the few that are tested understate others' errors.
+    shortage = jnp.maximum(2 * features / picks.fitted.sum(), 1).astype(errors.dtype)
+    return shortage * errors.max(where=jnp.isfinite(spread), initial=0)
 
 
 def solve_ensemble(

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from ...core.linalg import noise
+from ...core.linalg import finite_part, noise, unit_of
 from ...system.graph import SMALL
 from ..base import Coordinates
 
@@ -35,44 +35,53 @@ def pick_probes(
 ) -> Picks:
     """The extremes of the parameters and the coordinates, and others at random by weight.
 
-    Only the `typical` samples are fitted or tested. The tested are never among the extremes.
+    Only the `typical` samples are fitted or tested.
     """
-    dtype, total = weights.dtype, len(weights)
-    traits, sizes = jax.lax.stop_gradient((_traits(params, x, rank)[: count // 4], weights))
-    # The largest keys are a draw without replacement (Efraimidis and Spirakis, 2006).
-    uniform = (1 + 0.999 * noise((total,), dtype, seed=2)) / 2
-    keys = -jnp.log(-jnp.log(uniform))
+    total, (leading, others) = len(weights), jax.lax.stop_gradient(_traits(params, x, rank))
+    samples, extreme = jnp.arange(total), jnp.zeros(total, bool)
     if count < total:
-        keys += jnp.where(sizes > 0, jnp.log(sizes), -_FAR)
-    for side in (traits, -traits):
-        keys = keys.at[jnp.argmax(jnp.where(typical, side, -jnp.inf), axis=1)].set(_FAR)
-    drawn = jax.lax.top_k(jnp.where(typical, keys, -2 * _FAR), count)[1]
-    samples = jnp.sort(drawn)
-    places = jnp.searchsorted(samples, drawn, method="compare_all")
-
-    usable = jnp.minimum(typical.sum(), count)
-    tested = _count_held(usable, jnp)
-    fitted = (
-        jnp.zeros(count, bool).at[places].set(np.arange(count) < jnp.maximum(usable - tested, 1))
-    )
-    held = places[usable - 1 - np.arange(_count_held(count, np)) % tested]
+        traits = jnp.concatenate([leading, others])[: count // 4]
+        ends = jnp.where(typical, jnp.concatenate([traits, -traits]), -jnp.inf).argmax(axis=1)
+        extreme = extreme.at[ends].set(True)
+        # The largest keys are a draw without replacement (Efraimidis and Spirakis, 2006).
+        uniform = (1 + 0.999 * noise((total,), weights.dtype, seed=2)) / 2
+        keys = jnp.where(weights > 0, jnp.log(weights), -_FAR) - jnp.log(-jnp.log(uniform))
+        keys = jnp.where(typical, jnp.where(extreme, _FAR, keys), -2 * _FAR)
+        samples = jnp.sort(jax.lax.top_k(jax.lax.stop_gradient(keys), count)[1])
+    usable, chosen = typical[samples], weights[samples]
+    held = _hold_out(leading[:, samples], usable, usable & ~extreme[samples])
+    fitted = usable.at[held].set(usable.sum() == 1)
     # A draw by weight has equal weights, unless it has left none out.
-    chosen = weights[samples]
     complete = (chosen > 0).sum() == (weights > 0).sum()
     return Picks(samples, jnp.where(complete, chosen, chosen > 0), fitted, held)
 
 
+def _hold_out(traits: Float[Array, "traits probes"], usable: Array, eligible: Array) -> Array:
+    """A tenth of the probes, spaced evenly from the rim of the ensemble to its centre.
+
+    The fit is worst at the rim, so a test without it would be far too kind. But the outermost
+    probe stays in the fit.
+    """
+    offsets = finite_part(traits - traits.mean(axis=1, where=usable, keepdims=True)) * usable
+    distance = ((offsets / unit_of(offsets, axis=1)) ** 2).sum(axis=0)
+    inward = jnp.argsort(jnp.where(eligible, -distance, 2 - usable))
+    choices, tested = jnp.maximum(eligible.sum(), 1), _count_held(usable.sum(), jnp)
+    places = np.arange(_count_held(len(usable), np)) % tested * choices // tested
+    return inward[jnp.minimum(places + 1, choices - 1)]
+
+
 def _count_held(probes: Array | int, xp: ModuleType) -> Any:
-    """A tenth, but two of as few as eight."""
-    return xp.maximum(probes // 10, xp.clip(probes // 4, 1, 2))
+    """A tenth, or of few probes up to a quarter."""
+    return xp.maximum(probes // 10, xp.clip(probes // 4, 1, 3))
 
 
-def _traits(params: PyTree, x: Coordinates, rank: int) -> Float[Array, "traits samples"]:
-    """The numbers whose extremes matter, the most important first."""
+def _traits(params: PyTree, x: Coordinates, rank: int) -> tuple[Array, Array]:
+    """Rows that tell the samples apart: two modes and the parameters, and then the rest."""
     by_mode = x[np.arange(2 * rank).reshape(2, rank).T.ravel()]
     small = [
         leaf.reshape(len(leaf), -1).T.real.astype(x.dtype)
         for leaf in jax.tree.leaves(params)
         if jnp.issubdtype(leaf.dtype, jnp.number) and 0 < leaf.size <= SMALL * len(leaf)
     ]
-    return jnp.concatenate([by_mode[:4], *sorted(small, key=len), by_mode[4:], x[2 * rank :]])
+    leading = jnp.concatenate([by_mode[:4], *sorted(small, key=len)])
+    return leading, jnp.concatenate([by_mode[4:], x[2 * rank :]])

@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float
 from ...core.linalg import dot
 
 # The weight of the rows that keep the fit regular, beside features of unit length.
-_RIDGE = 1e-5
+_RIDGE = 1e-7
 
 Weights = Float[Array, "targets features"]
 
