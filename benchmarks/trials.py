@@ -112,7 +112,7 @@ class Track:
         return Trial(name, kind, self.grid, setting, seconds, first_call, error, scaled)
 
     def reduced(self, entry: Reduced, reference: Pair) -> Iterator[Trial]:
-        """As a user calls it: outside `jit`, with every check. The first call includes `balance`."""
+        """As users call it: outside `jit`, with its checks. The first call includes `balance`."""
         case, once = self.case, [Timed(None, 0, self.balancing.first_call)]
         options = {"rank": entry.rank, "dt": case.end / entry.steps, "evaluator": entry.evaluator}
         solve, fit = (
