@@ -14,6 +14,7 @@ import dynrb_jax as drb
 from . import measure
 from .cases import CASES
 from .energies import Example, examples
+from .entries import Reduced
 
 SAMPLES, SAVED, WATCHED = 300, 5, 41
 TOLERANCES = (1e-2, 1e-3, 1e-4, 1e-5)
@@ -63,37 +64,41 @@ def examine(name: str, example: Example, tolerances: list[float]) -> list[dict]:
     return rows
 
 
-def first_call(name: str, quick: bool, tuned: bool) -> dict:
-    """The seconds of one whole call. It needs a new process, in which nothing is compiled."""
+def first_call(name: str, quick: bool, entry: Reduced | None) -> tuple[float, str]:
+    """The seconds of one whole call, by `rtol` or as the `entry` says, in a new process."""
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_enable_compilation_cache", False)
     case = CASES[name].small() if quick else CASES[name]
-    problem, params, steering = case.problem(), case.params(), case.steering_params()
-    ts, (rank, steps), begun = [0, case.end], case.fit[0][:2], time.perf_counter()
-    if tuned:
+    problem, params, ts, begun = case.problem(), case.params(), [0, case.end], time.perf_counter()
+    if entry is None:
         solution = drb.solve(problem, params, ts, rtol=case.accuracy)
+        rank, steps = solution.plan.rank, len(solution.plan.times) - 1
     else:
-        balanced, options = drb.balance(problem, steering), {"rank": rank, "dt": case.end / steps}
-        if case.solve:
-            solution = drb.solve(balanced, params, ts, **options)
+        steering, rank, steps = case.steering_params(entry.steering), entry.rank, entry.steps
+        problem = drb.balance(problem, steering)
+        options = {"rank": rank, "dt": case.end / steps, "evaluator": entry.evaluator}
+        if entry.way == "solve":
+            solution = drb.solve(problem, params, ts, **options, throw=False)
         else:
-            solution = drb.fit(balanced, steering, ts, **options)(params)
+            solution = drb.fit(problem, steering, ts, **options, throw=False)(params, throw=False)
     jax.block_until_ready(solution)
-    plan = solution.plan
-    setting = plan and f"rank {plan.rank}, {len(plan.times) - 1} steps, {plan.evaluator}"
-    return {"seconds": time.perf_counter() - begun, "setting": setting}
+    return time.perf_counter() - begun, f"rank {rank}, {steps} steps, {solution.evaluator}"
 
 
 def cost(name: str, quick: bool) -> dict:
+    """Against the quickest first call among the ways that the race has for this case."""
+    ladders = (CASES[name].small() if quick else CASES[name]).given.ours
+    ways = {entry.name: entry for entry in reversed(ladders)}.values()
     context = multiprocessing.get_context("spawn")
     with concurrent.futures.ProcessPoolExecutor(1, context, max_tasks_per_child=1) as pool:
-        by_hand, tuned = (pool.submit(first_call, name, quick, x).result() for x in (False, True))
+        tuned, *others = (pool.submit(first_call, name, quick, x).result() for x in (None, *ways))
     return {
         "case": name,
-        "by_hand_seconds": by_hand["seconds"],
-        "rtol_seconds": tuned["seconds"],
-        "ratio": tuned["seconds"] / by_hand["seconds"],
-        "plan": tuned["setting"],
+        "by_hand": min(others)[1],
+        "by_hand_seconds": min(others)[0],
+        "plan": tuned[1],
+        "rtol_seconds": tuned[0],
+        "ratio": tuned[0] / min(others)[0],
     }
 
 

@@ -28,9 +28,9 @@ def with_energy(hamiltonian):
 
 REFUSED = [
     *(("rank", rank, ValueError, "from 1 to 3.*pairs") for rank in (0, -1, 4)),
-    *(("rank", rank, TypeError, "integer.*pairs") for rank in (2.0, "2", True, None, [2])),
+    *(("rank", rank, TypeError, "integer.*pairs") for rank in (2.0, "2", True, [2])),
     *(("dt", dt, ValueError, "positive.*falling `ts`") for dt in (0, -1, np.nan, np.inf, [1, 2])),
-    *(("dt", dt, TypeError, "`dt` must be given as real") for dt in (None, "0.1", 1j)),
+    *(("dt", dt, TypeError, "`dt` must be given as real") for dt in ("0.1", 1j)),
     *(("dt", dt, ValueError, r"limit is 1e\+08. Raise `dt`") for dt in (1e-9, 5e-324)),
     *(("ts", ts, ValueError, "one or more times") for ts in ([], 1.0, [[0, 1]])),
     *(("ts", ts, ValueError, "finite") for ts in ([0, np.nan], [0, np.inf])),

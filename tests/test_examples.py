@@ -4,6 +4,8 @@ import pytest
 
 from examples import learn_hamiltonian, recover_hump
 
+pytestmark = pytest.mark.slow
+
 
 def test_the_hump_is_recovered_from_noisy_gauges():
     assert recover_hump.main() == pytest.approx(recover_hump.TRUTH, rel=0.01)

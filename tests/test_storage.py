@@ -331,7 +331,7 @@ def test_surrogate_needs_its_own_problem(problem, message):
 
 def test_surrogate_without_a_tape_is_refused(path):
     fitted = drb.fit(PROBLEM, PARAMS, [0], rank=2, dt=1, method=METHOD, evaluator="lifted")
-    with pytest.raises(ValueError, match="polynomial H"):
+    with pytest.raises(ValueError, match="cannot be saved"):
         fitted.save(path)
     assert not path.exists()
 

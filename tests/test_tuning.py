@@ -1,5 +1,6 @@
 """`rtol`, `tune` and `plan=`, against closed forms and SciPy."""
 
+import dataclasses
 import functools
 
 import jax
@@ -11,6 +12,8 @@ from systems import chain, chain_params, exact
 
 import dynrb_jax as drb
 from dynrb_jax.solver.schedule import Schedule
+from dynrb_jax.tuning import search, study
+from dynrb_jax.tuning.ranks import best_errors
 from dynrb_jax.tuning.steps import rescale
 
 X = 2 * np.pi * np.arange(16) / 16
@@ -245,3 +248,27 @@ def test_a_field_that_stays_zero_and_a_run_of_no_length():
     np.testing.assert_allclose(p, 0, atol=1e-9)
     q, _ = drb.solve(WAVES, PARAMS, [3], rtol=1e-3).lift()
     np.testing.assert_allclose(q, waves(PARAMS, 0.0)[0], atol=2e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("short", ["rank", "steps", "sites"])
+def test_a_plan_that_misses_is_mended(monkeypatch, short):
+    """Each case spoils the first plan in one way."""
+    plans, make = [], search._Search._plan
+
+    def spoilt(self, rank, times, sampled):
+        plan = make(self, rank, times, sampled)
+        if short == "sites" and not plans:
+            plan = dataclasses.replace(plan, evaluator="sampled", sampled=drb.Sampled(1, 12))
+        plans.append(plan)
+        return plan
+
+    monkeypatch.setattr(search._Search, "_plan", spoilt)
+    if short == "rank":
+        monkeypatch.setattr(study, "best_errors", lambda *args: best_errors(*args) / 1e3)
+    if short == "steps":
+        monkeypatch.setattr(study, "_STEP_SHARE", 8)
+    solution = drb.solve(WAVES, PARAMS, TS, rtol=2e-6)
+    assert true_error(solution, functools.partial(waves, PARAMS)) <= 2e-6
+    assert 1 < len(plans) <= 4
+    assert (plans[-1].rank > plans[0].rank) == (short == "rank")

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..core.values import check_integer
-from ..system.problem import Problem
+from ..system.problem import Problem, as_pure
 from .common import Field, Sample, read
 
 
@@ -25,7 +25,7 @@ def fput(points: int = 256) -> Problem:
         points: N, the number of masses.
     """
     model = Chain(check_integer(points, "points", 1))
-    return Problem(model, model.initial, degree=4)
+    return as_pure(Problem(model, model.initial, degree=4))
 
 
 class Chain(eqx.Module):

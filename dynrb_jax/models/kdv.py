@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..system.problem import Problem
+from ..system.problem import Problem, as_pure
 from .common import Field, Grid, Sample, box, read, sech
 
 
@@ -25,7 +25,7 @@ def kdv(points: int = 512) -> Problem:
     """
     grid = box(points, 1, (512, 20.0))
     model, k = KdV(grid), 2 * np.pi * np.fft.fftfreq(grid.points, grid.spacing)
-    return Problem.poisson(1j * k, model, model.initial, degree=3)
+    return as_pure(Problem.poisson(1j * k, model, model.initial, degree=3))
 
 
 class KdV(eqx.Module):

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from ..core.values import check_integer
-from ..system.problem import Problem
+from ..system.problem import Problem, as_pure
 from .common import Field, Grid, Sample, read
 
 Wave = Complex[Array, "*grid"]
@@ -35,7 +35,7 @@ def lattice(points: int | None = None, dims: int = 2) -> Problem:
     """
     points = check_integer(64 if points is None else points, "points", 3)
     model = Condensate(Grid(points, check_integer(dims, "dims", 1), 6.0))
-    return Problem.complex(model, model.initial, time_dependent=True)
+    return as_pure(Problem.complex(model, model.initial, time_dependent=True))
 
 
 class Condensate(eqx.Module):

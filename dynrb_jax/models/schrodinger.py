@@ -4,7 +4,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..system.problem import Problem
+from ..system.problem import Problem, as_pure
 from .common import Field, Grid, Sample, box, read, sech
 
 
@@ -24,7 +24,7 @@ def schrodinger(points: int | None = None, dims: int = 1) -> Problem:
         dims: 1 for the periodic interval [−40, 40), 2 for [−16, 16)², or 3 for [−12, 12)³.
     """
     model = Schrodinger(box(points, dims, (2048, 40.0), (128, 16.0), (48, 12.0)))
-    return Problem(model, model.initial, degree=4)
+    return as_pure(Problem(model, model.initial, degree=4))
 
 
 class Schrodinger(eqx.Module):

@@ -4,7 +4,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..system.problem import Problem
+from ..system.problem import Problem, as_pure
 from .common import Field, Grid, Sample, box, read
 
 
@@ -23,7 +23,7 @@ def shallow_water(points: int | None = None, dims: int = 1) -> Problem:
         dims: 1 for the periodic interval [−10, 10), or 2 or 3 for [−8, 8) along each axis.
     """
     model = ShallowWater(box(points, dims, (1000, 10.0), (128, 8.0), (48, 8.0)))
-    return Problem(model, model.initial, degree=3)
+    return as_pure(Problem(model, model.initial, degree=3))
 
 
 class ShallowWater(eqx.Module):

@@ -4,7 +4,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..system.problem import Problem
+from ..system.problem import Problem, as_pure
 from .common import Field, Grid, Sample, box, read
 
 
@@ -23,7 +23,7 @@ def wave(points: int | None = None, dims: int = 1) -> Problem:
         dims: 1, 2 or 3. Each axis is the periodic interval [−10, 10).
     """
     model = Wave(box(points, dims, (1000, 10.0), (128, 10.0), (48, 10.0)))
-    return Problem(model, model.initial, degree=2)
+    return as_pure(Problem(model, model.initial, degree=2))
 
 
 class Wave(eqx.Module):

@@ -20,14 +20,22 @@ Module = TypeVar("Module", bound=eqx.Module)
 class Memory:
     """The traces of one `Problem`.
 
-    It compares by identity, so that the user's own `jit` tells a new problem from an old one too.
+    Two differ, so that the user's own `jit` tells a new problem from an old one too, unless both
+    are `pure`: their functions read nothing but their own fields.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, pure: bool = False) -> None:
+        self.pure = pure
         self.traces: dict[Hashable, Any] = {}
 
+    def __eq__(self, other: object) -> bool:
+        return self is other or (isinstance(other, Memory) and self.pure and other.pure)
+
+    def __hash__(self) -> int:
+        return 0 if self.pure else id(self)
+
     def __reduce__(self) -> tuple:
-        return Memory, ()
+        return Memory, (self.pure,)
 
 
 class Problem(eqx.Module):
@@ -159,6 +167,11 @@ def _without_leaves(function: Callable) -> Callable:
         # JAX compares functions, which fails for a dataclass of arrays. Go by identity instead.
         function = functools.partial(function)
     return jax.tree_util.Partial(function)
+
+
+def as_pure(problem: Problem) -> Problem:
+    """Promise that the problem's functions read no global, so that equal ones may share a `jit`."""
+    return replaced(problem, memory=Memory(pure=True))
 
 
 def with_frame(problem: Problem, frame: Frame) -> Problem:

@@ -62,7 +62,7 @@ def adapt(
 
 
 def _largest_push(pilots: Pilots, ts: np.ndarray) -> Sizes:
-    """How far one short step moves the start at any time, so that a pulse's tail counts as small."""
+    """How far one short step moves the start at any time, so that a pulse's tail is small."""
     h = (ts[-1] - ts[0]) / 1e4
     pushed = (pilots.step(pilots.starts, t, h) for t in np.linspace(ts[0], ts[-1] - h, 200))
     moves = [pilots.mean_distance(pilots.join(states), pilots.start) for states in pushed]
