@@ -1,19 +1,22 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-PYTEST := OPTIMISED=$(OPTIMISED) $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile
+PYTEST := $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile
 
-.PHONY: demo test test-slow lint docs notebooks benchmarks
+.PHONY: demo test test-slow test-optimised lint docs notebooks benchmarks
 
 demo: $(VENV)/with-plot
 	$(BIN)/python -m dynrb_jax shallow-water --plot demo.png
 
-# With OPTIMISED=1, both tiers use the compiler's default settings.
 test: $(VENV)/with-test
 	$(PYTEST) -m "not slow"
 
 test-slow: $(VENV)/with-test
 	$(PYTEST) -m slow
+
+# The other two turn XLA's optimisations off. This one has the compiler that users get.
+test-optimised: $(VENV)/with-test
+	OPTIMISED=1 $(PYTEST) -m "optimised or not slow"
 
 lint: $(VENV)/with-dev
 	$(BIN)/ruff check .

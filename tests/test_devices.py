@@ -214,15 +214,18 @@ def assert_same_gradient(method, count, mesh, layout):
     return compiled
 
 
+@pytest.mark.slow
 def test_a_gradient_whose_traffic_is_free_of_the_sample_count():
     compiled = assert_same_gradient(FAST, 4 * MANY, row(4), PartitionSpec("samples"))
     assert max(collectives(compiled)) < MANY / 2
 
 
+@pytest.mark.slow
 def test_the_gradient_of_an_implicit_method():
     assert_same_gradient(drb.PartitionedRK(), 9, row(2), PartitionSpec())
 
 
+@pytest.mark.slow
 def test_energy_conserving_with_tol_and_an_uneven_count():
     params = chain_params(4 * MANY + 1)
     run = functools.partial(solve, method=drb.EnergyConserving(), tol=0.1, rank=4, throw=False)

@@ -132,6 +132,7 @@ def name(value):
     ],
     ids=name,
 )
+@pytest.mark.slow
 def test_balanced_shallow_water(method, evaluator, route, mode):
     problem = water()
 

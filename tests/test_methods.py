@@ -146,6 +146,7 @@ def test_closed_form_for_a_hermitian_generator(method):
 
 @pytest.mark.optimised
 @pytest.mark.parametrize("order", [2, 4])
+@pytest.mark.slow
 def test_summed_energy_is_kept_over_ten_thousand_steps(order):
     params, weights = chain_params(), np.linspace(1, 2, 10)
     method, ts = drb.EnergyConserving(order), np.linspace(0, 100, 5)
@@ -170,6 +171,7 @@ def test_the_continuous_model_conserves_the_summed_energy():
 
 
 @pytest.mark.optimised
+@pytest.mark.slow
 def test_the_papers_error_at_rank_three():
     """A coarser grid and step than the paper's; the norm grows as the root of the grid size."""
     problem = drb.models.shallow_water(160)
