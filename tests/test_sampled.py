@@ -341,15 +341,12 @@ def test_float32_under_vmap_in_any_units():
 @slow
 def test_a_start_that_the_sites_cannot_give_is_computed_in_full():
     def initial(s):
-        q = jnp.where(jnp.abs(energies.X) < 4 * s["w"], 0.1 * s["a"], 0) + energies.bump(s)
+        q = jnp.mean(jnp.sin(300 * s["w"] * energies.X**2)) * np.exp(-(energies.X**2))
         return q, 0 * q
 
     rough = with_frame(drb.Problem(problem().hamiltonian, initial), problem().frame)
-    fitted = drb.fit(rough, STEERING, [0, 0.05], evaluator="sampled", **RUN | {"rank": 20})
-    assert (
-        fitted.starter is None
-        or distance(fitted(NEW, throw=False).lift(0)[0], jax.vmap(initial)(NEW)[0]) < 1e-3
-    )
+    fitted = drb.fit(rough, STEERING, TS, evaluator="sampled", **RUN)
+    assert distance(fitted(NEW, throw=False).lift(0)[0], jax.vmap(initial)(NEW)[0]) < 1e-10
 
 
 @slow
@@ -364,3 +361,20 @@ def test_it_lowers_for_cuda_at_full_precision():
     assert all("HIGHEST" in line for line in products)
     assert "lapack" not in text
     assert "callback" not in text
+
+
+@slow
+def test_fit_and_new_samples_on_a_mesh():
+    mesh = Mesh(jax.devices(), "samples")
+    fitted = drb.fit(problem(), STEERING, TS, evaluator="sampled", mesh=mesh, **RUN)
+    assert distance(fitted(NEW).lift(), surrogate()(NEW).lift()) < 1e-5
+
+
+@slow
+@pytest.mark.parametrize("ts", [[0.0], [0.0, 0.0, 1.0]])
+def test_one_oscillator_is_enough_to_fit(ts, tmp_path):
+    spring = drb.Problem(lambda q, p, s: p**2 / 2 + s * q**2 / 2, lambda s: (s / s, 0 * s))
+    options = {"rank": 1, "dt": 0.01, "method": RUN["method"], "evaluator": "sampled"}
+    drb.fit(spring, np.array([4.0]), ts, **options).save(tmp_path / "one.npz")
+    found = drb.load(tmp_path / "one.npz", spring)(np.array([4.0]))
+    np.testing.assert_allclose(found.lift()[0], np.cos(2 * ts[-1]), atol=1e-3)
