@@ -23,9 +23,9 @@ nav:
   - index.md
   - problems.md
   - accuracy.md
+  - choosing.md
   - surrogate.md
   - gradients.md
-  - choosing.md
   - method.md
   - sampled.md
   - devices.md
