@@ -100,6 +100,9 @@ class Cause(enum.IntEnum):
     NO_DERIVATIVE = 2
     LOST_FIELD = 3
     COARSE_TIME = 4
+    LOST_MOTION = 5
+    SMALL_LEAF = 6
+    OUT_OF_RANGE = 7
 
 
 _CAUSES = {
@@ -113,7 +116,21 @@ _CAUSES = {
     ),
     Cause.LOST_FIELD: (
         "q and p are so unlike in size that the smaller loses over half its digits to the "
-        'round-off of the larger. `balance` the problem; `by="scale"` will do.'
+        'round-off of the larger. `balance` the problem; `by="scale"` will do. If q is large '
+        "because it rests far from zero, measure it from its rest value."
+    ),
+    Cause.LOST_MOTION: (
+        "The motion is so small beside the state that it loses over half its digits to round-off. "
+        "Measure q and p from their rest values, or work in float64."
+    ),
+    Cause.SMALL_LEAF: (
+        "One leaf of the state is so small beside another that it loses over half its digits to "
+        "the round-off of the larger. `balance` the problem, or work in float64. If that does not "
+        "help, the small leaf holds too little of the action to be solved with the other."
+    ),
+    Cause.OUT_OF_RANGE: (
+        "The state, its velocity or the step is so near the smallest floating-point number that "
+        "over half its digits are lost. Choose units in which they are nearer to one."
     ),
     Cause.COARSE_TIME: (
         "The times are so far from zero that their round-off changes H. Measure time from the "

@@ -81,14 +81,21 @@ class Polynomial(Evaluator):
 
     def check(self, basis: Fields, x: Coordinates, t: Time, span: Time) -> Verdict:
         """Lift a few samples too: about zero, terms such as those of (q − 1000)⁴ cancel."""
-        x, few = x[:, :_COMPARED], jax.tree.map(lambda leaf: leaf[:_COMPARED], self.params)
+        eps, count = float(jnp.finfo(x.dtype).eps), x.shape[1]
+        # Each sample comes twice. Moved by a few last digits, it shows the round-off of any way.
+        picked = np.tile(np.linspace(0, count - 1, _COMPARED).astype(int), 2)
+        x = x[:, picked] * np.repeat([1, 1 + 4 * eps], _COMPARED).astype(x.dtype)
+        few = jax.tree.map(lambda leaf: leaf[picked], self.params)
         expanded, lifted = (
             way.restrict(basis, t)[0](x)[: self._moving(len(x))]
             for way in (dataclasses.replace(self, params=few), Lifted(self.system, few))
         )
-        error, speed, size = (jnp.abs(y).max() for y in (expanded - lifted, lifted, x))
-        half_the_digits = jnp.finfo(x.dtype).eps ** 0.5
-        return flag(error * span > half_the_digits * (speed * span + size), Status.ROUND_OFF)
+        # The size of x is no measure of what matters, since it holds the origin.
+        allowed = 2 * eps**0.5 * jnp.abs(lifted) + 8 * jnp.abs(
+            lifted - jnp.roll(lifted, _COMPARED, 1)
+        )
+        error, allowed, size = (jnp.abs(y).max() for y in (expanded - lifted, allowed, x))
+        return flag((error > allowed) & (error * span > 64 * eps * size), Status.ROUND_OFF)
 
     def _moving(self, directions: int) -> int:
         """How many of the directions are not Casimirs."""

@@ -24,8 +24,6 @@ from .loop import march
 from .monitors import conclude, explain, judge_clock, judge_step
 from .schedule import Schedule
 
-# Far below the midpoint rule's own error, and two or three iterations cheaper than round-off.
-
 
 def full_model(
     problem: Problem,
@@ -116,6 +114,7 @@ def solve_chunk(
         params,
         sizes,
         lambda *at: tuple(field[at] for field in fields),
+        schedule,
         gains,
         sizes[0].max(),
     )

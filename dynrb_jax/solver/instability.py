@@ -1,7 +1,8 @@
 """Tell a step that is too long from true growth, before anything overflows.
 
 Growth alone may be true, as at a saddle or a resonance. So the largest sample must also have
-gained energy that its equations do not explain. Only that one sample is ever lifted.
+gained energy that its equations do not explain; or else the sample that has grown most must have
+done so in modes that are too fast for the step. Only those two samples are ever lifted.
 """
 
 from collections.abc import Callable
@@ -17,11 +18,18 @@ from ..core.rows import Fields, lift_rows
 from ..evaluators.base import Time
 from ..methods.ensemble import Factors
 from ..system.system import System
+from .schedule import Schedule
 
 # Instability is suspected once the largest sample has grown this many times.
 _GROWTH = 3
 # It is found if the unexplained energy is this part of H's terms, which for a quadratic H are 2H.
 _UNEXPLAINED = 0.15
+# Much past this rate times the step, no method here is stable, and no iteration converges.
+_FASTEST = 2.5
+# A sample's growth is measured from at least this part of the largest start.
+_SMALLEST = 1e-3
+# The relative size of a finite difference.
+_NUDGE = 1e-2
 
 
 class _Account(NamedTuple):
@@ -90,10 +98,11 @@ def add_gain(
     )
 
 
-def has_grown(
+def any_has_grown(
     sizes: Float[Array, "times samples"], largest_start: Float[Array, ""]
-) -> Bool[Array, " times"]:
-    return sizes.max(axis=1) / _GROWTH > largest_start
+) -> Bool[Array, ""]:
+    """Whether `ran_away` could find anything."""
+    return (sizes / _GROWTH > jnp.maximum(sizes[0], _SMALLEST * largest_start)).any()
 
 
 def ran_away(
@@ -101,6 +110,7 @@ def ran_away(
     params: PyTree,
     sizes: Float[Array, "times samples"],
     fields_of: Callable[[Int[Array, " 2"], Int[Array, ""]], Fields],
+    schedule: Schedule,
     gains: Float[Array, "times 2"] | None,
     largest_start: Float[Array, ""],
 ) -> Bool[Array, " times"]:
@@ -110,21 +120,66 @@ def ran_away(
     system that conserves no energy needs the `gains` from `add_gain` at each time.
     """
     system, params, sizes = constant((system, params, sizes))
+    largest, floor = sizes.max(axis=1), jnp.maximum(sizes[0], _SMALLEST * largest_start)
+    growth = sizes / jnp.where(floor > 0, floor, 1)
 
-    def gained_energy(index: Array) -> Array:
-        sample = jnp.argmax(sizes[index])
+    def pick(index: Array, sample: Array) -> tuple[Fields, PyTree, Time]:
         fields = constant(fields_of(jnp.stack([0, index]), sample))
-        theta = jax.tree.map(lambda x: x[sample], params)
-        _, u, g, _, change, round_off = _account(system, fields, theta, jnp.zeros(()))
-        # What the force at the start could do over the distance, and the size of H's terms now.
-        explained, terms = (jnp.abs(g[0]) * jnp.abs(u)).sum(), jnp.abs(g[1] * u[1]).sum()
-        return ~(jnp.abs(change) <= jnp.maximum(3 * explained, terms / 100) + round_off)
+        return fields, jax.tree.map(lambda x: x[sample], params), schedule.ts[index]
 
-    return has_grown(sizes, largest_start) & (
-        jax.lax.map(gained_energy, jnp.arange(len(sizes)))
-        if gains is None
-        else gains[:, 0] > _UNEXPLAINED
-    )
+    def examine(index: Array) -> Array:
+        most = jnp.argmax(growth[index])
+        too_fast = (sizes[index, most] / _GROWTH > floor[most]) & _outruns_step(
+            system, *pick(index, most), schedule.longest
+        )
+        if gains is None:
+            gained = _gained_energy(system, *pick(index, jnp.argmax(sizes[index])))
+            # An orbit that comes back to a saddle has little left but the error of its steps.
+            gained &= _GROWTH * largest[index] >= jax.lax.cummax(largest)[index]
+        else:
+            gained = gains[index, 0] > _UNEXPLAINED
+        return too_fast | (gained & (largest[index] / _GROWTH > largest_start))
+
+    return jax.lax.map(examine, jnp.arange(len(sizes)))
+
+
+def _gained_energy(system: System, fields: Fields, sample: PyTree, t: Time) -> Bool[Array, ""]:
+    _, u, g, _, change, round_off = _account(system, fields, sample, t)
+    # What the force at the start could do over the distance, and the size of H's terms now.
+    explained, terms = (jnp.abs(g[0]) * jnp.abs(u)).sum(), jnp.abs(g[1] * u[1]).sum()
+    return ~(jnp.abs(change) <= jnp.maximum(3 * explained, terms / 20) + round_off)
+
+
+def _outruns_step(
+    system: System, fields: Fields, sample: PyTree, t: Time, dt: Time
+) -> Bool[Array, ""]:
+    """Whether the change d between two states lies mostly in modes that are too fast for `dt`.
+
+    For the Jacobian J of the velocity, (dt·J)²d is then a large multiple of d. That holds in each
+    field by itself, so no unit enters, and neither does the way in which H and a force are split.
+    """
+    (start, u), frame = jnp.stack(fields, axis=1), system.frame
+    h = dt.astype(u.dtype)
+
+    def move(nudge: Array) -> Array:
+        gradient = system.gradient(tuple(u + nudge), sample, t)
+        return h * jnp.concatenate(frame.apply_structure(tuple(g[None] for g in gradient)))
+
+    def apply(i: Array, carry: tuple) -> tuple:
+        # The first turn finds the velocity, so that the gradient is compiled only once.
+        base, d = carry
+        moved = move(jnp.where(i == 0, 0, _NUDGE * d))
+        return jnp.where(i == 0, moved, base), jnp.where(i == 0, d, (moved - base) / _NUDGE)
+
+    base, image = jax.lax.fori_loop(0, 3, apply, (u, u - start))
+    unit = unit_of(u - start, axis=1)
+    d, image = (u - start) / unit, image / unit
+    overlap, square = jnp.abs((d * image).sum(axis=1)), (d**2).sum(axis=1)
+    # The exponential schemes take the frequencies exactly.
+    limit = _FASTEST + (0 if frame.frequencies is None else h * jnp.abs(frame.frequencies).max())
+    fast = (overlap > limit**2 * square) & (2 * overlap > jnp.sqrt(square) * length(image))
+    moves = base.any(axis=1)
+    return moves.any() & (fast | ~moves).all()
 
 
 def conserves_energy(system: System) -> bool:
@@ -143,6 +198,7 @@ def factors_ran_away(
     params: PyTree,
     casimirs: Array,
     saved: Factors,
+    schedule: Schedule,
     gains: Float[Array, "times 2"] | None = None,
     gather: Callable[[Array], Array] = lambda x: x[None],
 ) -> Bool[Array, " times"]:
@@ -153,7 +209,7 @@ def factors_ran_away(
         return lift_one(system, casimirs, jax.tree.map(lambda x: x[times], saved), sample)
 
     start = gather(sizes[0].max()).max()
-    return gather(ran_away(system, params, sizes, fields_of, gains, start)).any(axis=0)
+    return gather(ran_away(system, params, sizes, fields_of, schedule, gains, start)).any(axis=0)
 
 
 def outgrew(

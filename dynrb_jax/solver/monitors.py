@@ -1,14 +1,11 @@
 """The checks that stand beside the time loop. Each gives a `Verdict`."""
 
-import math
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, Bool, Float, Inexact, PyTree
+from jaxtyping import Array, Bool, Inexact, PyTree
 
 from ..core.chunks import chunk_size, map_chunks
 from ..core.rows import lift_rows
@@ -50,34 +47,6 @@ def judge_evaluator(ensemble: Ensemble, factors: Factors, t: Time, span: Time) -
         ensemble.evaluator.check(*ensemble.real_factors(factors), t, span)
     )
     return jax.tree.map(lambda x: x[jnp.argmax(each.code != Status.OK)], each)
-
-
-def judge_units(system: System, sample: PyTree, t: Time, span: Time) -> Verdict:
-    """Whether q or p drowns in the other's round-off, as the solver adds them up to q + ip.
-
-    That round-off turns the start by about eps. It must be small beside the size that each field
-    has or gains over the `span`, unless the field starts at zero and does not move the other.
-    """
-    frame, eps = system.frame, float(jnp.finfo(system.layout.dtype).eps)
-    if frame.field_count == 1 or frame.frequencies is not None:
-        return all_clear()
-    system, sample, t, span = constant((system, sample, t, span))
-    start = tuple(field[None] for field in system.initial(sample))
-    blur = frame.decode(1j * eps * frame.encode(start))
-    points = tuple(jnp.concatenate([u, u + du]) for u, du in zip(start, blur, strict=True))
-    velocity = jnp.stack(
-        frame.apply_structure(jax.vmap(lambda u: system.gradient(u, sample, t))(points))
-    )
-    ends = np.cumsum([math.prod(shape) for shape in system.layout.shapes])[:-1]
-
-    def sizes(x: Any) -> Float[Array, "fields leaves"]:
-        leaves = jnp.split(jnp.abs(jnp.asarray(x)).reshape(2, -1), ends, axis=1)
-        return jnp.stack([leaf.max(axis=1, initial=0) for leaf in leaves], axis=1)
-
-    allowed = eps**0.5 * jnp.maximum(sizes(start), span * sizes(velocity[:, 0]))
-    moves = (span * sizes(velocity[:, 1] - velocity[:, 0]) > allowed) & (allowed > 0)
-    lost = (sizes(blur) > allowed) & ((sizes(start) > 0) | moves[::-1])
-    return flag(lost.any(), Status.ROUND_OFF).because(Cause.LOST_FIELD)
 
 
 def judge_clock(system: System, schedule: Schedule) -> Verdict:

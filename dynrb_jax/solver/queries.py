@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree
 
 from ..core.chunks import chunk_size, map_chunks
-from ..core.linalg import dot
+from ..core.linalg import dot, finite_part, unit_of
 from ..core.rows import Fields, lift_rows
 from ..system.frames import Frame
 from ..system.system import System
@@ -47,6 +47,12 @@ def mean(states: State, frame: Frame, index: Index) -> Any:
 def variance(states: State, frame: Frame, index: Index) -> Any:
     (x, basis), shares, layout = _factors(states, frame, index), _shares(states), states.layout
     centred = x - dot(shares, x)
+    unit = unit_of(jnp.where(shares[:, None] > 0, centred, 0))
+    centred /= unit
+    # On the principal axes no large terms cancel, so a small field keeps its digits.
+    rough = jax.lax.stop_gradient(finite_part(dot(centred.T * shares, centred)))
+    axes = jnp.linalg.eigh(rough)[1]
+    centred, basis = dot(centred, axes), tuple(unit * dot(axes.T, u) for u in basis)
     covariance = dot(centred.T * shares, centred)
     fields = tuple(jnp.maximum((dot(covariance, u) * u).sum(axis=0), 0) for u in basis)
     return layout.split(jnp.add(*fields)) if layout.is_complex else layout.unflatten(fields)

@@ -18,7 +18,7 @@ from ..geometry.derivatives import Convergence, no_iteration
 from ..methods.base import Method
 from ..methods.ensemble import Ensemble, Factors, Measure
 from ..system.system import System
-from .instability import add_gain, constant, has_grown, lift_one, no_gains
+from .instability import add_gain, any_has_grown, constant, lift_one, no_gains
 from .loop import march
 from .monitors import blank, judge_evaluator, judge_rank, judge_step
 from .schedule import Schedule
@@ -166,8 +166,9 @@ def _conclude(
 ) -> tuple[Factors, Report]:
     factors, last = saved.factors, jax.tree.map(lambda x: x[-1], saved)
     ensemble = _with_state(ensemble, last.evaluator_state)
-    sizes = ensemble.measure.gather(length(constant(factors.amplitudes), axis=1).max(axis=1)).T
-    grown, evaluator = has_grown(sizes, sizes[0].max()).any(), ensemble.evaluator
+    sizes, evaluator = length(constant(factors.amplitudes), axis=1), ensemble.evaluator
+    largest_start = ensemble.measure.gather(sizes[0].max()).max()
+    grown = ensemble.measure.gather(any_has_grown(sizes, largest_start)).any()
     rounding = judge_evaluator(ensemble, last.factors, schedule.ts[-1], jnp.abs(schedule.duration))
     ranks, axes = jnp.full(len(schedule.ts), len(last.factors.modes), jnp.int32), None
     if tol is not None:

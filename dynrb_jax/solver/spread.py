@@ -5,8 +5,6 @@ import functools
 from typing import NamedTuple
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
 from ..core import devices
@@ -15,8 +13,9 @@ from ..core.devices import EVERYWHERE, Devices, along
 from ..core.status import Verdict, all_clear, traced
 from ..methods.ensemble import Factors, Measure
 from ..system.system import System
+from .digits import judge_digits, may_lose_digits
 from .instability import factors_ran_away
-from .monitors import conclude, judge_clock, judge_units
+from .monitors import conclude, judge_clock
 from .run import Report, Settings, build_ensemble, run_steps
 from .schedule import Schedule
 from .state import State, factor_layout, factors_of
@@ -44,15 +43,15 @@ class Run(NamedTuple):
 
 
 def evolve(job: Job) -> Run:
-    """Take the steps. Outside `jit`, the search for instability compiles only if it is needed."""
+    """Take the steps. Outside `jit`, the checks that follow compile only if they are needed."""
     run = _take_steps(job)
+    states, verdict = run.states, run.report.verdict
     if traced(run.report.grown) or run.report.grown:
-        factors, verdict = _cut_at_instability(
-            job, factors_of(run.states), run.report.gains, run.report.verdict
-        )
-        states = dataclasses.replace(run.states, **factors._asdict())
-        return run._replace(states=states, report=dataclasses.replace(run.report, verdict=verdict))
-    return run
+        factors, verdict = _cut_at_instability(job, factors_of(states), run.report.gains, verdict)
+        states = dataclasses.replace(states, **factors._asdict())
+    if may_lose_digits(job.system, states, job.schedule):
+        verdict = judge_digits(job.system, job.params, states, job.schedule, verdict)
+    return run._replace(states=states, report=dataclasses.replace(run.report, verdict=verdict))
 
 
 def mesh_for(job: Job) -> Devices:
@@ -67,10 +66,7 @@ def mesh_for(job: Job) -> Devices:
 def _take_steps(job: Job) -> Run:
     system, params, state, verdict, schedule, settings, _ = job
     rank, stored = len(state.modes), len(state.stored_weights)
-    first, span = jax.tree.map(lambda x: x[0], params), jnp.abs(schedule.duration)
-    verdict = verdict.then(judge_clock(system, schedule)).then(
-        judge_units(system, first, state.origin, span)
-    )
+    verdict = verdict.then(judge_clock(system, schedule))
     if settings.method.cuts_first_step:
         schedule = schedule.cut_first_step(state.fresh, system.layout.dtype)
 
@@ -114,14 +110,14 @@ def _cut_at_instability(
     def on_device(
         axis: str | None, shared: tuple, params: PyTree, saved: Factors, casimirs: Array
     ) -> Array:
-        system, gains = shared
+        system, schedule, gains = shared
         gather = functools.partial(devices.gather, axis=axis)
-        return factors_ran_away(system, params, casimirs, saved, gains, gather)
+        return factors_ran_away(system, params, casimirs, saved, schedule, gains, gather)
 
     inputs = (EVERYWHERE, along(0), factor_layout(2), along(1))
     search = devices.on_each_device(on_device, mesh_for(job), inputs, EVERYWHERE)
     params = pad_samples(job.params, len(job.state.stored_weights))
-    unstable = search((job.system, gains), params, saved, job.state.casimirs)
+    unstable = search((job.system, job.schedule, gains), params, saved, job.state.casimirs)
     # After any other failure the factors are NaN, so an instability that shows came before it.
     saved, found = conclude(saved, all_clear(), unstable, job.schedule)
     return saved, found.then(verdict)

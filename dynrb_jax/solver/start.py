@@ -128,8 +128,10 @@ def _begin(
         if tol is not None and rank < min(system.pairs, count):
             # Many small singular values can add up past `tol`, unseen among the kept ones.
             missed = project(system, params, factors.modes, tol).missed.sum(axis=1)
-            mean_square = measure.total((missed * measure.weights).sum()) / system.entries
-            verdict = verdict.then(flag(mean_square > 1, Status.RANK_CEILING, t))
+            mean_square = (
+                measure.total((missed * measure.weights).sum(where=weights > 0)) / system.entries
+            )
+            verdict = verdict.then(flag(~(mean_square <= 1), Status.RANK_CEILING, t))
         return factors, first.casimirs, weights, verdict
 
     outputs = (factor_layout(1), along(1), along(0), EVERYWHERE)

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from ..core.linalg import dot, mix, split
+from ..core.linalg import dot, mix, split, unit_of
 from ..core.rows import project_rows
 from ..geometry.derivatives import principal_axes
 from ..methods.ensemble import Ensemble, Factors, Square
@@ -23,9 +23,12 @@ def needed_rank(ensemble: Ensemble, factors: Factors, tol: Float[Array, ""]) -> 
     (w, z), measure = jax.lax.stop_gradient((factors, ensemble.measure))
     rank = len(w)
     axes = principal_axes(measure.factor(z).r, jnp.ones(rank, bool))
-    # In units of `tol`, lest the squares overflow or vanish.
-    x = split(mix(axes, z)) / tol.astype(measure.weights.dtype)
-    basis = tuple(field[: 2 * rank] for field in ensemble.frame.directions(mix(axes.conj(), w)))
+    # The samples at unit size and the basis in units of `tol`, lest squares overflow or vanish.
+    x = split(mix(axes, z))
+    unit = unit_of(measure.gather(jnp.abs(x).max(where=measure.weights > 0, initial=0)))
+    x, factor = x / unit, (unit / tol).astype(x.dtype)
+    directions = ensemble.frame.directions(mix(axes.conj(), w))
+    basis = tuple(factor * field[: 2 * rank] for field in directions)
     # The directions are not orthogonal in the user's units, so every pair of them counts.
     pairs = project_rows(basis, basis) * measure.total(dot(x * measure.weights, x.T))
     pairs = pairs.reshape(2, rank, 2, rank).sum(axis=(0, 2))

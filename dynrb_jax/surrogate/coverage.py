@@ -55,7 +55,7 @@ class Coverage(eqx.Module):
         outside = (missed > self.most_missed) | distant
         for leaf, limits in zip(jax.tree.leaves(params), self.ranges, strict=True):
             if limits is not None:
-                beyond = (leaf < limits[0]) | (leaf > limits[1])
+                beyond = (_real(leaf) < limits[0]) | (_real(leaf) > limits[1])
                 outside |= beyond.reshape(len(leaf), -1).any(axis=1)
         return jnp.sqrt(missed / jnp.where(whole > 0, whole, 1)), outside
 
@@ -88,9 +88,9 @@ def find_coverage(system: System, params: PyTree, state: State, sampled: bool) -
         return jnp.stack([low - margin, high + margin])
 
     ranges = tuple(
-        limits(leaf)
+        limits(_real(leaf))
         if (enters or (sampled and leaf[0].size <= SMALL))
-        and jnp.issubdtype(leaf.dtype, jnp.floating)
+        and (jnp.issubdtype(leaf.dtype, jnp.inexact) or leaf.dtype == bool)
         else None
         for leaf, enters in zip(
             jax.tree.leaves(params), leaves_that_enter(system, params), strict=True
@@ -106,6 +106,13 @@ def find_coverage(system: System, params: PyTree, state: State, sampled: bool) -
         ranges,
     )
     return jax.lax.stop_gradient(coverage)
+
+
+def _real(leaf: Array) -> Array:
+    """The numbers whose range counts: for a complex parameter its modulus, for a flag 0 or 1."""
+    if leaf.dtype == bool:
+        return leaf.astype(float)
+    return jnp.abs(leaf) if jnp.iscomplexobj(leaf) else leaf
 
 
 def _squares(rows: Float[Array, "samples k"], metric: Float[Array, "k k"]) -> Array:

@@ -93,7 +93,9 @@ class Replay(Carrier):
     ) -> Ride:
         """Look for instability, and blank what follows a failure."""
         if conserves_energy(system):
-            unstable = factors_ran_away(system, params, casimirs, Factors(self.modes, z))
+            unstable = factors_ran_away(
+                system, params, casimirs, Factors(self.modes, z), self.schedule
+            )
         else:
             unstable = outgrew(z, length(self.steering, axis=1).max(axis=1))
         z, verdict = conclude(z, verdicts, unstable, self.schedule)

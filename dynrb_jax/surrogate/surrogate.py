@@ -13,7 +13,7 @@ from ..core.archive import write_archive
 from ..core.chunks import count_samples, pad_samples
 from ..core.compiling import jit_for
 from ..core.devices import EVERYWHERE, Devices, along, place
-from ..core.status import Status, Verdict, announce
+from ..core.status import Status, Verdict, announce, traced
 from ..core.trees import in_containers_of
 from ..core.values import Numbers
 from ..evaluators.choice import EvaluatorName, find_monomials
@@ -22,6 +22,7 @@ from ..evaluators.sampled.options import Sampled
 from ..evaluators.sampled.probes import Picks
 from ..solver.files import record_entries
 from ..solver.job import Options, finish, prepare
+from ..solver.monitors import explain
 from ..solver.solution import Solution, record_of
 from ..solver.spread import Job
 from ..solver.start import judge_setting, project, store_weights
@@ -87,6 +88,9 @@ class Surrogate(eqx.Module):
             params = check_params_like(params, like)
             weights = place(check_weights(weights, count_samples(params)), where, 0)
             states, verdict, error, unfitted = _predict(surrogate, params, weights, where, progress)
+            if not traced(verdict):  # Under a trace it would add a cost of N for each sample.
+                system = System(fitted.problem, surrogate.start.layout)  # type: ignore[arg-type]
+                verdict = explain(verdict, system, params, surrogate.start.t)
             results = (states, verdict.code, error, unfitted)
             states, status, error, unfitted = announce(verdict, results) if throw else results
         solution = dataclasses.replace(

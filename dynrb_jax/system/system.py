@@ -53,18 +53,18 @@ class System(eqx.Module):
     def initial(self, sample: PyTree) -> Fields:
         return self._flatten(self._run(self.problem.initial, "value", sample))
 
-    def energy(self, fields: Fields, sample: PyTree, t: ArrayLike = 0.0) -> Float[Array, ""]:
+    def energy(self, fields: Fields, sample: PyTree, t: ArrayLike) -> Float[Array, ""]:
         """The user's H."""
         return self._run(self.problem.hamiltonian, "value", *self._arguments(fields, sample, t))
 
-    def gradient(self, fields: Fields, sample: PyTree, t: ArrayLike = 0.0) -> Fields:
+    def gradient(self, fields: Fields, sample: PyTree, t: ArrayLike) -> Fields:
         """The Y for which the velocity is B·Y. It is ∇H, but for a force or a complex state."""
         slope = self.slope(fields, sample, t)
         if not self.has_force:
             return slope
         return tuple(map(jnp.add, slope, self.forcing(fields, sample, t)))
 
-    def slope(self, fields: Fields, sample: PyTree, t: ArrayLike = 0.0) -> Fields:
+    def slope(self, fields: Fields, sample: PyTree, t: ArrayLike) -> Fields:
         """The share of H in `gradient`."""
         slopes = self._run(self.problem.hamiltonian, "slope", *self._arguments(fields, sample, t))
         gradient = self._flatten(slopes if len(slopes) == 2 else slopes[0])
@@ -73,7 +73,7 @@ class System(eqx.Module):
             gradient = (0.5 * gradient[0], -0.5 * gradient[1])
         return gradient
 
-    def forcing(self, fields: Fields, sample: PyTree, t: ArrayLike = 0.0) -> Fields:
+    def forcing(self, fields: Fields, sample: PyTree, t: ArrayLike) -> Fields:
         """The share of the force in `gradient`."""
         assert self.problem.force is not None
         arguments = self._arguments(fields, sample, t)
