@@ -19,7 +19,7 @@ from .solver.stepping import Info, init, lift
 from .surrogate.surrogate import Surrogate
 from .system.balancing import balance
 from .system.problem import Problem
-from .tuning.search import tune
+from .tuning.tune import tune
 
 __all__ = [
     "EnergyConserving",

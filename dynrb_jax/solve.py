@@ -29,7 +29,7 @@ from .surrogate.surrogate import Surrogate, fit_ensemble
 from .system.checks import check_system
 from .system.problem import Problem
 from .system.system import System
-from .tuning.search import fit_within, solve_within
+from .tuning.tune import fit_within, solve_within
 
 
 def solve(

@@ -254,16 +254,16 @@ def test_a_field_that_stays_zero_and_a_run_of_no_length():
 @pytest.mark.parametrize("short", ["rank", "steps", "sites"])
 def test_a_plan_that_misses_is_mended(monkeypatch, short):
     """Each case spoils the first plan in one way."""
-    plans, make = [], search._Search._plan
+    plans, make = [], search.Search._plan
 
-    def spoilt(self, rank, times, sampled):
-        plan = make(self, rank, times, sampled)
+    def spoilt(self):
+        plan = make(self)
         if short == "sites" and not plans:
             plan = dataclasses.replace(plan, evaluator="sampled", sampled=drb.Sampled(1, 12))
         plans.append(plan)
         return plan
 
-    monkeypatch.setattr(search._Search, "_plan", spoilt)
+    monkeypatch.setattr(search.Search, "_plan", spoilt)
     if short == "rank":
         monkeypatch.setattr(study, "best_errors", lambda *args: best_errors(*args) / 1e3)
     if short == "steps":

@@ -4,6 +4,7 @@ import itertools
 import math
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 from tqdm import tqdm
@@ -41,6 +42,11 @@ class Study:
     ):
         self.ts, self.rtol, self.bar = ts, rtol, bar
         self.longest = abs(ts[-1] - ts[0]) / 100 if system.time_dependent else math.inf
+        if system.time_dependent and (blur := _clock_error(ts)) > rtol / 10:
+            raise RuntimeError(
+                f"An `rtol` of {rtol:g} cannot be had: the times are so far from zero that their "
+                f"round-off is {blur:.2g} of the run. Measure time from the start of the run."
+            )
         self.census, self._params = Census(system, params, weights), devices.on_host(params)
         system = devices.on_host(system)
         pilots = Pilots(system, self._params, self.census.strata(_PILOTS))
@@ -176,6 +182,12 @@ class Study:
         return RuntimeError(
             f"An `rtol` of {self.rtol:g} cannot be had: the error reached {error:.2g}. {advice}"
         )
+
+
+def _clock_error(ts: np.ndarray) -> float:
+    """The round-off of the times that H sees, over their span; zero if they begin near zero."""
+    far = np.abs(ts).max() / (np.ptp(ts) or math.inf)
+    return float(jnp.finfo(jnp.result_type(float)).eps * far) if far > 10 else 0
 
 
 def _check_force(pilots: Pilots, t: float) -> None:
