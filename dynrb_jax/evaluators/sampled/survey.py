@@ -81,7 +81,7 @@ def survey(
         return jnp.hstack([project_rows(results, dual), rows]), sums
 
     samples = (x.T, None if v is None else jnp.pad(v.T, ((0, 1), (0, 0))), params)
-    size = chunk_size(sum(field.shape[1] for field in dual) * dtype.itemsize)
+    size = chunk_size(sum(field.shape[1] for field in dual) * dtype.itemsize, fewest=8)
     values, combined = map_chunks(on_chunk, samples, size)
     values, inputs = values.T, jnp.concatenate([x, variables(chart, params, dtype)])
 
