@@ -94,7 +94,8 @@ class Polynomial(Evaluator):
         allowed = 2 * eps**0.5 * jnp.abs(lifted) + 8 * jnp.abs(
             lifted - jnp.roll(lifted, _COMPARED, 1)
         )
-        error, allowed, size = (jnp.abs(y).max() for y in (expanded - lifted, allowed, x))
+        table = jnp.stack([expanded - lifted, allowed, x[: len(lifted)]])
+        error, allowed, size = jnp.abs(table).max(axis=(1, 2))
         return flag((error > allowed) & (error * span > 64 * eps * size), Status.ROUND_OFF)
 
     def _moving(self, directions: int) -> int:
