@@ -14,8 +14,6 @@ class Reduced(NamedTuple):
     # The samples of `fit`, or the probes of a sampled `solve`.
     steering: int = 100
     sites: int | None = None
-    # Whether the surrogate's samples are shared out among the cores, as the peers' are.
-    spread: bool = False
 
     @property
     def name(self) -> str:

@@ -130,8 +130,7 @@ class Track:
                 if entry.way == "fit":
                     steering = self.cast(case.steering_params(entry.steering))
                     once.append(timed(fit, steering, budget=2 * self.budget))
-                    mesh = self.mesh if entry.spread else None
-                    solve = functools.partial(once[-1].result, mesh=mesh)
+                    solve = functools.partial(once[-1].result, mesh=self.mesh)
                 run = timed(solve, first(self.params, count), budget=2 * self.budget)
         except RuntimeError as failure:
             yield Trial(entry.name, "ours", self.grid, f"{setting}: {failure}", *[math.inf] * 3)
@@ -149,17 +148,14 @@ class Track:
         yield trial
 
     def time_under_jit(self, entry: Reduced, options: dict) -> float:
-        """As one program, as the peers are. That spares the milliseconds of Python's checks."""
-        problem, options = self.balancing.result, options | {"ts": [0, self.case.end]}
-
-        @jax.jit
-        def program(params: PyTree, steering: PyTree) -> drb.Solution:
-            if entry.way == "solve":
-                return drb.solve(problem, params, **options, throw=False)
-            return drb.fit(problem, steering, **options, throw=False)(params, throw=False)
-
-        steering = self.cast(self.case.steering_params(entry.steering))
-        return timed(program, self.params, steering, budget=self.budget).seconds
+        """As the peers are. That spares the milliseconds of Python's checks."""
+        options = options | {"ts": [0, self.case.end], "throw": False}
+        way = jax.jit(functools.partial(getattr(drb, entry.way), self.balancing.result, **options))
+        if entry.way == "solve":
+            return timed(way, self.params, budget=self.budget).seconds
+        fit = timed(way, self.cast(self.case.steering_params(entry.steering)), budget=self.budget)
+        ride = jax.jit(lambda surrogate, params: surrogate(params, mesh=self.mesh, throw=False))
+        return fit.seconds + timed(ride, fit.result, self.params, budget=self.budget).seconds
 
     def full(self, entry: Full, reference: Pair) -> Iterator[Trial]:
         """Find the best chunk, and the least effort that is accurate, to 2%."""
