@@ -163,7 +163,7 @@ _MANY = dataclasses.replace(
     given=Heat(
         1000,
         _fits((7, 15), (7, 16), (8, 20))
-        + _fits((7, 16), (8, 18), steering=50, sites=8)
+        + _fits((7, 15), (7, 16), (8, 18), steering=50, sites=8)
         + _solves((7, 15), (7, 16), (8, 20)),
         fast=(
             Full(EXPONENTIAL, 14, (4, 8, 16), timed=640),
@@ -178,7 +178,7 @@ _MANY = dataclasses.replace(
     ),
     coarsest=Heat(
         128,
-        _fits((7, 15), (7, 16), (8, 20)) + _fits((7, 16), (8, 18), (8, 24), steering=50, sites=8),
+        _fits((7, 15), (7, 16), (8, 20)) + _fits((7, 15), (7, 16), (8, 18), steering=50, sites=8),
         fast=(
             Full(EXPONENTIAL, 15, (16, 32), timed=3200),
             *_interpolations(Full(EXPONENTIAL, 20, (12,)), *_HUMP_NODES),
@@ -194,7 +194,7 @@ _BASIN = dataclasses.replace(
     reference=Full(RK4, 120),
     given=Heat(
         128,
-        _fits((6, 16), (7, 15), (7, 16), steering=30, sites=6) + _fits((6, 16), (7, 15), (7, 16)),
+        _fits((6, 16), (7, 16), steering=40, sites=8) + _fits((6, 16), (7, 15), (7, 16)),
         fast=(Full(RK4, 29, (1, 2)), *_interpolations(Full(RK4, 33), *_HUMP_NODES[2:])),
         slow=(
             Full(EXPONENTIAL, 14, (1, 2)),
@@ -206,7 +206,7 @@ _BASIN = dataclasses.replace(
     ),
     coarsest=Heat(
         40,
-        _fits((6, 16), (7, 15), (7, 16), steering=30, sites=6) + _fits((6, 16), (7, 15), (7, 16)),
+        _fits((6, 16), (7, 16), steering=40, sites=8) + _fits((6, 16), (7, 15), (7, 16)),
         fast=(
             Full(RK4, 35, (2, 5, 10), timed=400),
             *_interpolations(Full(RK4, 60, (5,)), *_HUMP_NODES[2:], (4, 12)),
@@ -268,11 +268,10 @@ _LATTICE = Case(
         slow=(Full(EXPONENTIAL, 2400, timed=8), Full(RK4, 4000, timed=2), Full(TSIT5, 16, timed=2)),
     ),
     coarsest=Heat(
-        56,
+        50,
         _fits((16, 900), steering=140, sites=24),
         fast=(Full(SPLIT, 208, timed=32), PolynomialFit(3, 400, Full(SPLIT, 208))),
         slow=(PolynomialFit(4, 800, Full(SPLIT, 250)),),
-        peer_points=50,
     ),
 )
 
