@@ -265,7 +265,7 @@ _LATTICE = Case(
         64,
         _fits((16, 900), steering=140, sites=24),
         fast=(Full(SPLIT, 214, timed=32),),
-        slow=(Full(EXPONENTIAL, 2400, timed=8), Full(RK4, 4000, timed=2), Full(TSIT5, 16, timed=2)),
+        slow=(Full(EXPONENTIAL, 750, timed=8), Full(RK4, 2400, timed=2), Full(TSIT5, 16, timed=2)),
     ),
     coarsest=Heat(
         50,

@@ -103,6 +103,7 @@ def draw(cases: dict[str, Case], results: Results, path: Path) -> None:
             handles.setdefault(trial.contender, point)
         ax.axhline(cases[name].accuracy, color="gray", lw=1, ls="--")
         ax.set(xscale="log", yscale="log", xlabel="time (s)", ylabel="relative error")
+        ax.tick_params(axis="x", which="minor", labelbottom=False)
         ax.set_title(f"{name}: {cases[name].count:,} samples")
     axes[0].legend(handles.values(), handles, loc="center", title="Hollow: on the coarsest grid")
     for ax in axes:

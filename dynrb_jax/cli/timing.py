@@ -25,8 +25,8 @@ class Timed(NamedTuple):
 def timed(function: Callable, *arguments: Any, budget: float = 1.0) -> Timed:
     """Call a function until its runs have taken `budget` seconds. The best run counts.
 
-    If the first call uses up the budget, it is the only one. Its run is then what is left of it
-    without the spans in which JAX says that it traced, lowered or compiled.
+    A first call that runs for over three budgets is the only one. Its run is then what is left of
+    it without the spans in which JAX says that it traced, lowered or compiled.
     """
     spans = []
 
@@ -44,9 +44,12 @@ def timed(function: Callable, *arguments: Any, budget: float = 1.0) -> Timed:
     finally:
         jax.monitoring.unregister_event_time_span_listener(listen)
     runs = [max(first - _covered(spans), 0)]
-    while sum(runs) < budget and len(runs) <= _MOST_RUNS:
+    if spans and runs[0] < 3 * budget:
+        # Python too does some work only once, which the spans leave out.
+        runs = [call()[1]]
+    while sum(runs) < budget and len(runs) < _MOST_RUNS:
         runs.append(call()[1])
-    seconds = min(runs[1:] if spans and runs[1:] else runs)
+    seconds = min(runs)
     return Timed(result, seconds, max(first - seconds, 0) if spans else 0.0)
 
 
