@@ -73,6 +73,7 @@ def eight_alone():
 
 
 @pytest.mark.parametrize("devices", [1, 2, 4])
+@pytest.mark.slow
 def test_devices_give_the_result_of_one(devices):
     solution = solve(TEN, weights=WEIGHTS, mesh=row(devices))
     assert_close(summary(solution), summary(alone()))
@@ -160,6 +161,7 @@ def test_a_failure_on_one_device_stops_all():
 
 
 @pytest.mark.parametrize("evaluator", ["polynomial", "lifted"])
+@pytest.mark.slow
 def test_surrogate(evaluator):
     options = RUN | {"evaluator": evaluator, "weights": WEIGHTS}
     # New samples go as if they had weight zero, as the first three do.

@@ -126,6 +126,7 @@ def test_what_the_jaxpr_cannot_prove_is_lifted(hamiltonian):
     [drb.ProjectedRK(2), drb.PartitionedRK(), drb.EnergyConserving()],
     ids=lambda method: type(method).__name__,
 )
+@pytest.mark.slow
 def test_every_method_gives_one_result_with_both_evaluators(method):
     lifted, polynomial = (
         drb.solve(chain(), chain_params(), [0, 0.5], rank=3, dt=0.02, method=method, evaluator=name)

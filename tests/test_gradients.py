@@ -152,6 +152,7 @@ def test_balanced_shallow_water(method, evaluator, route, mode):
     ],
     ids=name,
 )
+@pytest.mark.slow
 def test_parameters_in_h_arrays_of_a_module_weights_and_the_step(method, evaluator, route, mode):
     def loss(x):
         options = {"rank": 2, "method": method, "evaluator": evaluator}
@@ -162,6 +163,7 @@ def test_parameters_in_h_arrays_of_a_module_weights_and_the_step(method, evaluat
     check(loss, x | {"end": 0.15} if route is stepped else x, mode)
 
 
+@pytest.mark.slow
 def test_a_poisson_problem_under_a_tolerance_through_a_lifted_surrogate():
     params = drb.models.random_parameters(8, a=(0.45, 0.55), w=(0.45, 0.55))
     problem = drb.balance(drb.models.kdv(32), params)
@@ -176,6 +178,7 @@ def test_a_poisson_problem_under_a_tolerance_through_a_lifted_surrogate():
     check(loss, params, "reverse")
 
 
+@pytest.mark.slow
 def test_cholesky_qr_several_chunks_and_blocks_of_steps(monkeypatch):
     """The routes of a large run, on shapes that no other test has compiled."""
     monkeypatch.setattr(qr, "_SMALL", 0)
@@ -243,6 +246,7 @@ def test_degenerate_data_has_the_full_models_gradient(kind):
     assert systems.distance(actual, expected) < 1e-4 * np.linalg.norm(expected)
 
 
+@pytest.mark.slow
 def test_reduced_error_is_the_distance_from_the_full_model_and_has_its_gradient():
     problem, params = systems.chain(), systems.chain_params(8)
     options = {"rank": 2, "dt": 0.1, "method": drb.ProjectedRK(2)}
@@ -271,6 +275,7 @@ def test_reduced_error_is_the_distance_from_the_full_model_and_has_its_gradient(
         run(params | {"a": 100 * params["a"]})
 
 
+@pytest.mark.slow
 def test_the_memory_of_reverse_mode_grows_as_the_square_root_of_the_steps():
     problem, params = water(256), humps()
     state = drb.init(problem, params, rank=2)

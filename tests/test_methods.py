@@ -70,6 +70,7 @@ def name(method):
 
 
 @pytest.mark.parametrize("method", METHODS, ids=name)
+@pytest.mark.slow
 def test_order_on_a_nonlinear_problem_down_to_small_steps(method):
     counts = (128, 256, 512) if method.order == 4 else (512, 1024, 2048)
     states = [run(chain(), chain_params(), 3, method, steps) for steps in counts]

@@ -199,6 +199,7 @@ def test_a_long_run_stays_on_the_manifold_in_little_memory():
 
 
 @each_method
+@pytest.mark.slow
 def test_float32_without_x64(method):
     with jax.enable_x64(False):
         params = ensemble()

@@ -30,6 +30,7 @@ def water():
     ],
     ids=["projected", "lifted", "partitioned", "conserving"],
 )
+@pytest.mark.slow
 def test_new_samples_ride_as_if_they_had_weight_zero(method, options):
     steering, new = chain_params(10), chain_params(5, seed=1)
     problem = drb.balance(chain(), steering)

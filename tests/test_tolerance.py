@@ -46,6 +46,7 @@ def best_rank(states, tol):
 
 @pytest.mark.parametrize("tol", [1e-3, 3e-4, 1e-4])
 @pytest.mark.parametrize("name", STUDIES)
+@pytest.mark.slow
 def test_the_error_is_within_tol_at_a_low_rank_and_is_estimated(name, tol):
     solve, reference = study(name)
     solution = solve(tol=tol)

@@ -11,25 +11,24 @@ import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, PyTree
 
 from ..core import devices
-from ..core.chunks import map_chunks
+from ..core.chunks import map_chunks, take_samples
 from ..core.linalg import gram, join, length
 from ..core.rows import lift_rows
 from ..core.status import Status, Verdict, traced
 from ..core.values import check_count
-from ..evaluators.base import Time
 from ..methods.unreduced import FullScheme, usual_method
 from ..system.checks import check_system
 from ..system.frames import Frame
 from ..system.problem import Problem
 from ..system.system import System
-from .checks import check_state, check_times
+from .checks import check_state
 from .full import first_failure, full_chunk_size, solve_chunk
-from .loop import march
 from .schedule import Schedule
 from .solution import Solution
 from .state import State, at_index, shown_coordinates
 
 _MOST_HALVINGS = 10
+_BATCH_BYTES = 2**18
 
 
 def estimate_error(
@@ -67,18 +66,28 @@ def estimate_error(
     picked, shares = _pick(x / (np.abs(x).max() or 1), samples)
     system, params, frame = devices.on_host((system, params, solution.frame))
     duration = states.t[-1] - states.t[0] if solution.duration is None else solution.duration
-    span = float(states.t[0]) * system.time_dependent + np.array([0, float(duration)])
-    dt, eps = float(solution.longest_step) or 1.0, float(np.finfo(shown.dtype).eps)
+    start, span = float(states.t[0]), float(duration)
+    steps = max(math.ceil(abs(span) / (float(solution.longest_step) or 1) - 1e-3), 1)
     # The sampled evaluator only approximates a start, and so cannot be told from another's.
     resumed = solution.resumed and not (solution.evaluator == "sampled" and states.fresh[0])
-    arguments = (jax.tree.map(lambda leaf: leaf[picked], params), _ends(states, picked), frame)
+    size = min(len(picked), max(full_chunk_size(system), _BATCH_BYTES // system.sample_bytes))
+    # The last batch is filled up with repeats, so that one program serves all.
+    batches = np.resize(picked, (-(-len(picked) // size), size))
 
-    previous = np.nan
+    def norms(batch: np.ndarray, steps: int) -> np.ndarray:
+        few, clock = take_samples(params, batch), np.array([start, span / steps])
+        fields = _compare(
+            system, few, _ends(states, batch), frame, clock, np.asarray(steps), resumed
+        )
+        full, reduced = np.asarray(fields, float)
+        with np.errstate(all="ignore"):
+            return np.hypot.reduce([full - reduced, reduced], axis=2)
+
+    previous, eps = np.nan, float(np.finfo(shown.dtype).eps)
     for halvings in range(1, _MOST_HALVINGS + 1):
-        schedule = check_times(span, dt / 2**halvings, bounded=False)
-        norms = np.asarray(_compare(system, *arguments, schedule, resumed))
-        estimate, size = (math.hypot(*(np.sqrt(shares) * x)) for x in norms.T)
-        if abs(estimate - previous) <= estimate / 10 + 100 * eps * size < math.inf:
+        found = np.hstack([norms(batch, steps * 2**halvings) for batch in batches])
+        estimate, whole = (math.hypot(*(np.sqrt(shares) * x[: len(picked)])) for x in found)
+        if abs(estimate - previous) <= estimate / 10 + 100 * eps * whole < math.inf:
             return jax.device_put(system.layout.dtype.type(estimate))
         previous = estimate
     raise RuntimeError(
@@ -118,35 +127,29 @@ def _ends(states: Any, picked: np.ndarray) -> _Ends:
 
 @eqx.filter_jit
 def _compare(
-    system: System, params: PyTree, ends: _Ends, frame: Frame, schedule: Schedule, resumed: bool
-) -> Float[Array, "samples 2"]:
-    """Each sample's distance from the full model at the last time, and its norm.
+    system: System, params: PyTree, ends: _Ends, frame: Frame, clock: Any, steps: Any, resumed: bool
+) -> Float[Array, "2 samples entries"]:
+    """The full model after `steps`, whose start and length are in `clock`; and the reduced one.
 
     The full model begins at `initial`. If the run was `resumed` from a state, it begins there,
     unless that state is just the projection of `initial`.
     """
-    frame, modes = frame.frozen(system.layout.dtype), jnp.asarray(ends.modes)
-    first, last = (frame.directions(w) for w in modes)
+    frame, (first, last) = frame.frozen(system.layout.dtype), jnp.asarray(ends.modes)
+    start, (t, dt) = jax.vmap(system.initial)(params), clock
+    if resumed:
+        x, c = jnp.asarray(ends.first), frame.encode(start)
+        missed = length(gram(c, first) - join(x.T[: 2 * len(first)]).T)
+        same = ends.fresh & (missed <= jnp.finfo(c.dtype).eps ** 0.5 * length(c))[:, None]
+        pairs = zip(start, lift_rows(x, frame.directions(first)), strict=True)
+        start = tuple(jnp.where(same, *pair) for pair in pairs)
+    scheme = FullScheme(system, params, start, usual_method(system))
 
-    def on_chunk(chunk: tuple, _: Array) -> tuple:
-        params, x_first, x_last = chunk
-        start = jax.vmap(system.initial)(params)
-        if resumed:
-            c, z = frame.encode(start), join(x_first.T[: 2 * modes.shape[1]]).T
-            same = length(gram(c, modes[0]) - z) <= jnp.finfo(c.dtype).eps ** 0.5 * length(c)
-            pairs = zip(start, lift_rows(x_first, first), strict=True)
-            start = tuple(jnp.where(ends.fresh & same[:, None], *pair) for pair in pairs)
-        scheme = FullScheme(system, params, start, usual_method(system))
+    def advance(index: Array, state: PyTree) -> PyTree:
+        return scheme.step(state, t + index * dt, dt.astype(system.layout.dtype))[0]
 
-        def advance(state: PyTree, t: Time, dt: Time, _: None) -> tuple[PyTree, None]:
-            return scheme.step(state, t, dt.astype(system.layout.dtype))[0], None
-
-        saved = march(advance, scheme.encode(start), schedule)[0]
-        full = jnp.hstack(scheme.decode(jax.tree.map(lambda x: x[-1], saved)))
-        reduced = jnp.hstack(lift_rows(x_last, last))
-        return length(jnp.stack([full - reduced, reduced], axis=1)), None
-
-    return map_chunks(on_chunk, (params, ends.first, ends.last), full_chunk_size(system))[0]
+    full = scheme.decode(jax.lax.fori_loop(0, steps, advance, scheme.encode(start)))
+    reduced = lift_rows(jnp.asarray(ends.last), frame.directions(last))
+    return jnp.stack([jnp.hstack(full), jnp.hstack(reduced)])
 
 
 @eqx.filter_jit

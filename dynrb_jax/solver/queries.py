@@ -1,5 +1,6 @@
 """What a `Solution` computes from its factors. Each is one program, whatever the saved time."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -7,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree
 
 from ..core.chunks import chunk_size, map_chunks
+from ..core.compiling import jit_for
 from ..core.linalg import dot, finite_part, unit_of
 from ..core.rows import Fields, lift_rows
 from ..system.frames import Frame
@@ -18,12 +20,21 @@ Index = Int[Array, ""]
 Rows = Float[Array, "samples directions"]
 
 
-@jax.jit
+def _quick(query: Callable) -> Callable:
+    """Compile a query that is mostly a matrix product, which optimising would not speed up."""
+
+    def call(states: State, *arguments: Any) -> Any:
+        return jit_for(states.count * states.layout.size, query)(states, *arguments)
+
+    return call
+
+
+@_quick
 def state(states: State, index: Index) -> State:
     return at_index(states, index)
 
 
-@jax.jit
+@_quick
 def lift(states: State, frame: Frame, index: Index, samples: Int[Array, "..."] | None) -> Any:
     x, basis = _factors(states, frame, index)
     if samples is not None:
@@ -31,19 +42,19 @@ def lift(states: State, frame: Frame, index: Index, samples: Int[Array, "..."] |
     return states.layout.unflatten(lift_rows(x, basis))
 
 
-@jax.jit
+@_quick
 def lift_basis(states: State, frame: Frame, index: Index) -> Any:
     _, basis = _factors(states, frame, index)
     return states.layout.unflatten(tuple(field[: 2 * states.modes.shape[1]] for field in basis))
 
 
-@jax.jit
+@_quick
 def mean(states: State, frame: Frame, index: Index) -> Any:
     x, basis = _factors(states, frame, index)
     return states.layout.unflatten(lift_rows(dot(_shares(states), x), basis))
 
 
-@jax.jit
+@_quick
 def variance(states: State, frame: Frame, index: Index) -> Any:
     (x, basis), shares, layout = _factors(states, frame, index), _shares(states), states.layout
     centred = x - dot(shares, x)
