@@ -19,6 +19,7 @@ HUMPS, PULSES, CONDENSATES = (
     find_case(name, 1).ranges for name in ("shallow-water", "schrodinger", "lattice")
 )
 EXPONENTIAL, RK4, SPLIT, TSIT5 = "exponential RK4", "RK4", "split-step", "diffrax Tsit5"
+TURNING = "turning ETD"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -227,10 +228,11 @@ _PULSES = Case(
     reference=Full(EXPONENTIAL, 1600, (4,)),
     given=Heat(
         2048,
-        _fits((8, 400), (8, 500), steering=100, sites=8),
+        _fits((8, 320), (8, 400), steering=100, sites=8),
         fast=(Full(SPLIT, 168, (1, 4), timed=96),),
         slow=(
-            *_fits((8, 400), (8, 500), steering=200),
+            *_fits((8, 320), (8, 400), steering=200),
+            Full(TURNING, 240, (2, 4), timed=96),
             Full(EXPONENTIAL, 370, (2, 4), timed=96),
             Full(RK4, 24_000, timed=2),
             Full(TSIT5, 16, timed=2),
@@ -240,13 +242,14 @@ _PULSES = Case(
     ),
     coarsest=Heat(
         216,
-        _fits((8, 400), (8, 500), steering=100, sites=8),
+        _fits((8, 320), (8, 400), steering=100, sites=8),
         fast=(
             Full(SPLIT, 149, (4, 8, 16), timed=320),
             PolynomialFit(16, 2400, Full(SPLIT, 200, (8,)), crowd_ends=True),
         ),
         slow=(
-            *_fits((8, 400), (8, 500), steering=200),
+            *_fits((8, 320), (8, 400), steering=200),
+            Full(TURNING, 240, (8, 16), timed=320),
             Full(EXPONENTIAL, 370, (8, 16), timed=320),
             *_interpolations(Full(SPLIT, 200, (8,)), (28, 15, 17), (28, 16, 18)),
         ),
@@ -263,14 +266,18 @@ _LATTICE = Case(
     reference=Full(SPLIT, 450),
     given=Heat(
         64,
-        _fits((16, 900), steering=140, sites=24),
-        fast=(Full(SPLIT, 214, timed=32),),
+        _fits((16, 290), (16, 320), steering=140, sites=24),
+        fast=(Full(SPLIT, 214, timed=32), Full(TURNING, 260, timed=32)),
         slow=(Full(EXPONENTIAL, 750, timed=8), Full(RK4, 2400, timed=2), Full(TSIT5, 16, timed=2)),
     ),
     coarsest=Heat(
         50,
-        _fits((16, 900), steering=140, sites=24),
-        fast=(Full(SPLIT, 208, timed=32), PolynomialFit(3, 400, Full(SPLIT, 208))),
+        _fits((16, 295), (16, 320), steering=140, sites=24),
+        fast=(
+            Full(SPLIT, 208, timed=32),
+            Full(TURNING, 255, timed=32),
+            PolynomialFit(3, 400, Full(SPLIT, 208)),
+        ),
         slow=(PolynomialFit(4, 800, Full(SPLIT, 250)),),
     ),
 )

@@ -15,7 +15,9 @@ from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, Complex, Float, PyTree
 
 import dynrb_jax as drb
+from dynrb_jax.methods.exponential import Weights, step_weights
 from dynrb_jax.methods.unreduced import rk4_step
+from dynrb_jax.system.frames import Scaled
 
 from .equations import Equation, Schrodinger, Water
 
@@ -30,6 +32,8 @@ _B = (0.0829844064174052, 0.396309801498368, -0.0390563049223486)
 _A = (0.245298957184271, 0.604872665711080)
 _KICKS = (*_B, 1 - 2 * sum(_B), *_B[::-1])
 _DRIFTS = (*_A, 0.5 - sum(_A), 0.5 - sum(_A), *_A[::-1])
+# `turning_etd` keeps its weights for so many steps, since they cost as much as a step.
+_KEPT = 10
 
 
 def in_chunks(solver: Solver, size: int) -> Solver:
@@ -148,6 +152,48 @@ def exponential_rk4(equation: Equation, balanced: drb.Problem, end: float) -> So
 
     complex_field = isinstance(equation, Schrodinger)
     return jax.vmap(as_one_complex_field if complex_field else as_two_real_fields, (0, None))
+
+
+def turning_etd(equation: Schrodinger, end: float) -> Solver:
+    """The reduced model's scheme for ψ: Krogstad's, turning with each sample's own phase."""
+    initial = equation.problem().initial
+
+    def solve(sample: PyTree, steps: Array) -> Pair:
+        start = jnp.fft.fftn(jax.lax.complex(*as_pair(initial(sample))))
+        dtype = start.real.dtype
+        h, kinetic = jnp.asarray(end / steps, dtype), equation.kinetic.astype(dtype)
+
+        def field(c: Array, t: Array, level: Array | float) -> Array:
+            psi = jnp.fft.ifftn(c)
+            v = equation.potential(psi.real**2 + psi.imag**2, sample, t) - level
+            return jnp.fft.fftn(jax.lax.complex(v * psi.imag, -v * psi.real))
+
+        def mean(c: Array, image: Array) -> Array:
+            return jnp.vdot(c, image).real / jnp.vdot(c, c).real
+
+        def block(index: Array, c: Array) -> Array:
+            energy = mean(c, kinetic * c)
+            omega = (kinetic - energy).ravel()
+            frame = Scaled(jnp.ones(()), frequencies=omega, off_centre=jnp.array(True))
+            w = Weights(*(x.reshape(4, *c.shape) for x in step_weights(4, frame, h)))
+
+            def step(n: Array, c: Array) -> Array:
+                first = field(c, n * h, 0.0)
+                level = mean(c, 1j * first)
+                slopes = [first + 1j * level * c]
+                for i, node in enumerate((0.5, 0.5, 1.0)):
+                    stage = w.start[i] * c + w.latest[i] * slopes[i]
+                    stage += w.first[i] * slopes[0] if i else 0
+                    slopes.append(field(stage, (n + node) * h, level))
+                c = w.start[3] * c + sum(b * k for b, k in zip(w.final, slopes, strict=True))
+                return jnp.exp(-1j * (energy + level) * h) * c
+
+            last = jnp.minimum((index + 1) * _KEPT, steps)
+            return jax.lax.fori_loop(index * _KEPT, last, step, c)
+
+        return as_pair(jnp.fft.ifftn(jax.lax.fori_loop(0, -(-steps // _KEPT), block, start)))
+
+    return jax.vmap(solve, (0, None))
 
 
 def _spectral_velocity(water: Water, h: Array, phi: Array) -> Pair:

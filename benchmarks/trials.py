@@ -15,7 +15,7 @@ import dynrb_jax as drb
 from dynrb_jax.cli.timing import Timed, fewest_steps, timed
 
 from . import measure, peers, surfaces
-from .cases import EXPONENTIAL, RK4, SPLIT, TSIT5, Case, first, refine
+from .cases import EXPONENTIAL, RK4, SPLIT, TSIT5, TURNING, Case, first, refine
 from .entries import Entry, Full, GlobalBasis, Interpolation, Midpoint, PolynomialFit, Reduced
 from .equations import Schrodinger
 from .peers import Pair
@@ -70,6 +70,7 @@ class Track:
             ),
             RK4: functools.partial(peers.rk4, self.raw),
             SPLIT: functools.partial(peers.split_step, self.equation),
+            TURNING: functools.partial(peers.turning_etd, self.equation),
             TSIT5: functools.partial(peers.tsit5, self.raw),
         }
         return peers.spread(builders[full.name](self.case.end), chunk, self.mesh)

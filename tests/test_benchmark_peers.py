@@ -11,7 +11,8 @@ from benchmarks.cases import CONDENSATES, HUMPS, PULSES, refine
 from benchmarks.equations import Lattice, Pulses, Water
 
 
-def test_split_step_has_order_four_under_a_driven_potential():
+@pytest.mark.parametrize("peer", [peers.split_step, peers.turning_etd])
+def test_the_peers_for_psi_have_order_four_under_a_driven_potential(peer):
     params = drb.models.random_parameters(1, **CONDENSATES)
     a, w, g, lam, kappa, d, tau = (float(params[name][0]) for name in CONDENSATES)
     x, k = np.linspace(-6, 6, 32, endpoint=False), 2 * np.pi * np.fft.fftfreq(32, 12 / 32)
@@ -23,7 +24,7 @@ def test_split_step_has_order_four_under_a_driven_potential():
 
     start = a * np.exp(-(x**2) / (2 * w**2)) + 0j
     exact = solve_ivp(velocity, (0, 2), start, "DOP853", rtol=1e-12, atol=1e-13).y[:, -1]
-    solve = jax.jit(peers.split_step(Lattice(32, 32, 1, 6.0), 2.0))
+    solve = jax.jit(peer(Lattice(32, 32, 1, 6.0), 2.0))
     runs = [np.asarray(solve(params, steps))[:, 0] for steps in (100, 200)]
     coarse, fine = (np.linalg.norm(q + 1j * p - exact) for q, p in runs)
     assert np.log2(coarse / fine) == pytest.approx(4, abs=0.3)

@@ -76,6 +76,12 @@ def final_slopes(order: int, etd: bool) -> list[int]:
     return [j for j, b in enumerate(TABLEAUS[order].b) if b or (etd and j == 0)]
 
 
+def lags(order: int) -> Float[np.ndarray, "4 stages"]:
+    """For each of the `Weights`, the part of a step from what it multiplies to what it makes."""
+    nodes = np.array([*TABLEAUS[order].c, 1.0])
+    return np.stack([nodes[1:], nodes[1:], np.diff(nodes), 1 - nodes[:-1]])
+
+
 @functools.cache
 def _tables(order: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Fractions τ of a step, and `Weights` as multiples of exp, φ₁, φ₂ and φ₃ at each −iωτ."""

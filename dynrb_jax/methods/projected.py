@@ -14,7 +14,8 @@ from ..geometry.derivatives import Convergence, no_iteration, orthonormalize
 from ..system.system import System
 from .base import Method, Step, Velocity, check_order
 from .ensemble import Amplitudes, Ensemble, Factored, Factors, Measure
-from .exponential import TABLEAUS, final_slopes, step_weights
+from .exponential import TABLEAUS, Weights, final_slopes, step_weights
+from .turning import turning_step
 
 
 class ProjectedRK(Method):
@@ -40,12 +41,14 @@ class ProjectedRK(Method):
     def step(
         self, ensemble: Ensemble, constants: Any, factors: Factors, t: Time, dt: Step
     ) -> tuple[Factors, Convergence, PyTree]:
-        weights = step_weights(self.order, ensemble.frame, dt)
-        nodes, uses = TABLEAUS[self.order].c, self._uses(weights.first is not None)
+        nodes, uses = TABLEAUS[self.order].c, self._uses(ensemble.frame.off_centre is not None)
         stage, slopes, record = factors, [], []
         for i, (node, used) in enumerate(zip(nodes, uses, strict=True)):
             factored = _factor(ensemble.measure, stage.amplitudes)
-            slopes.append(_projected_field(ensemble, stage, factored, t + node * dt))
+            products = _products(ensemble, *stage, factored.v, t + node * dt)
+            if i == 0:
+                omega, weights = self._flow(ensemble.system, stage, factored, products, dt)
+            slopes.append(_project(ensemble.measure, stage, factored, products, omega))
             if i == self.order - 1:
                 row = [weights.final[j] for j in used]
             else:
@@ -72,6 +75,15 @@ class ProjectedRK(Method):
             stage = dot(matrix, jnp.concatenate([z, *(x for j in used for x in history[j])]))
         return stage, no_iteration(z)
 
+    def _flow(
+        self, system: System, start: Factors, factored: Factored, products: tuple, dt: Step
+    ) -> tuple[Array | None, Weights]:
+        """The frequencies that this step follows exactly, and its weights."""
+        if not system.frame.may_turn:
+            return system.frame.frequencies, step_weights(self.order, system.frame, dt)
+        # The rows of C V and X V have the same sums of products as the weighted samples.
+        return turning_step(self.order, system, mix(factored.r.T, start.modes), products[1], dt)
+
     def _uses(self, etd: bool) -> list[list[int]]:
         """The slopes that go into each later stage, and into the result."""
         return [*([0] * etd + [i] for i in range(self.order - 1)), final_slopes(self.order, etd)]
@@ -90,19 +102,21 @@ class _Slope(NamedTuple):
 
 # Under `jit`, each of these is traced once for all the stages.
 _factor = jax.jit(Measure.factor)
+_products = eqx.filter_jit(Ensemble.products)
 
 
 @eqx.filter_jit
-def _projected_field(ensemble: Ensemble, stage: Factors, factored: Factored, t: Time) -> _Slope:
+def _project(
+    measure: Measure, stage: Factors, factored: Factored, products: tuple, omega: Array | None
+) -> _Slope:
     """Project F = X + iωC on the tangent space: (G − core·V)ᵀ W + Vᵀ (F V), where G = F W."""
-    (w, z), (r, v, r_inverse) = stage, factored
-    g, fv, rule = ensemble.products(w, z, v, t)
+    (w, z), (r, v, r_inverse), (g, fv, rule) = stage, factored, products
     rotation = jnp.zeros_like(r)
-    if (omega := ensemble.frame.frequencies) is not None:
+    if omega is not None:
         turned = 1j * omega * w
         rotation = gram(turned, w).T
         g, fv = g + mix(rotation, z), fv + mix(r.T, turned)
-    core = ensemble.measure.gram(g, v)
+    core = measure.gram(g, v)
     identity = jnp.eye(len(r), dtype=r.dtype)
     return _Slope(
         factors=Factors(jnp.concatenate([w, fv]), jnp.concatenate([g - mix(core, v), v])),

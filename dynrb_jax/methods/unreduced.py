@@ -17,6 +17,7 @@ from ..system.system import System
 from .base import Step
 from .exponential import step_weights
 from .gauss import gauss_step
+from .turning import turning_step
 
 FullMethod = Literal["rk4", "exponential", "midpoint"]
 
@@ -32,11 +33,20 @@ def usual_method(system: System) -> FullMethod:
 class FullScheme:
     """A method for the samples that begin at `start`.
 
-    The exponential one works in the frame's coordinates, and the others in the user's.
+    The exponential one works in the frame's coordinates, and the others in the user's. With
+    `together`, it turns with the samples as a reduced model does, so each depends on the others.
     """
 
-    def __init__(self, system: System, params: PyTree, start: Fields, method: FullMethod):
+    def __init__(
+        self,
+        system: System,
+        params: PyTree,
+        start: Fields,
+        method: FullMethod,
+        together: bool = False,
+    ):
         self.system, self.params, self.method, self.frame = system, params, method, system.frame
+        self._turning = together and self.frame.may_turn
         kernel = self.frame.kernel(start)
         self._still = lift_rows(project_rows(start, kernel), kernel) if len(kernel[0]) else None
         self._moving, self._force = self.frame.real_maps()
@@ -74,14 +84,17 @@ class FullScheme:
         return self.frame.apply_structure(self._gradient(fields, t))
 
     def _exponential_step(self, c: Modes, t: Time, dt: Step) -> Modes:
-        weights, omega = step_weights(4, self.frame, dt), self.frame.frequencies
+        def velocity(c: Modes, t: Time) -> Modes:
+            return self._force(self._gradient(self.decode(c), t))
+
+        omega, weights = self.frame.frequencies, step_weights(4, self.frame, dt)
+        if self._turning:
+            omega, weights = turning_step(4, self.system, c, velocity(c, t), dt)
         assert omega is not None
 
         def stage(carry: tuple, row: tuple) -> tuple:
             (point, end, first), (node, weight) = carry, row
-            slope = (
-                self._force(self._gradient(self.decode(point), t + node * dt)) + 1j * omega * point
-            )
+            slope = velocity(point, t + node * dt) + 1j * omega * point
             point = weight.start * c + weight.latest * slope
             if first is not None:
                 first = jnp.where(node == 0, slope, first)

@@ -142,7 +142,7 @@ def _compare(
         same = ends.fresh & (missed <= jnp.finfo(c.dtype).eps ** 0.5 * length(c))[:, None]
         pairs = zip(start, lift_rows(x, frame.directions(first)), strict=True)
         start = tuple(jnp.where(same, *pair) for pair in pairs)
-    scheme = FullScheme(system, params, start, usual_method(system))
+    scheme = FullScheme(system, params, start, usual_method(system), together=True)
 
     def advance(index: Array, state: PyTree) -> PyTree:
         return scheme.step(state, t + index * dt, dt.astype(system.layout.dtype))[0]
@@ -162,7 +162,7 @@ def distance_from_full(
 
     def on_chunk(chunk: tuple, _: Array) -> tuple:
         params, x = chunk
-        saved, verdicts = solve_chunk(system, params, schedule, usual_method(system))
+        saved, verdicts = solve_chunk(system, params, schedule, usual_method(system), together=True)
         error = jnp.hstack([field[-1] for field in saved]) - jnp.hstack(lift_rows(x, basis))
         return (length(error), verdicts), None
 

@@ -89,11 +89,11 @@ def first_failure(verdicts: Verdict) -> Verdict:
 
 
 def solve_chunk(
-    system: System, params: PyTree, schedule: Schedule, method: FullMethod
+    system: System, params: PyTree, schedule: Schedule, method: FullMethod, together: bool = False
 ) -> tuple[Fields, Verdict]:
     """The fields at each saved time, and a verdict for each sample."""
     start = jax.vmap(system.initial)(params)
-    scheme = FullScheme(system, params, start, method)
+    scheme = FullScheme(system, params, start, method, together)
 
     def advance(carry: tuple, t: Time, dt: Time, _: None) -> tuple:
         before, verdict, gains = carry

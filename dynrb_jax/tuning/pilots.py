@@ -136,6 +136,6 @@ def _coordinates(frame: Frame, fields: Fields) -> tuple[Array, ...]:
 
 @jax.jit
 def _step(system: System, params: PyTree, fields: Fields, times: Float[Array, " 2"]) -> Fields:
-    scheme = FullScheme(system, params, fields, usual_method(system))
+    scheme = FullScheme(system, params, fields, usual_method(system), together=True)
     state, _ = scheme.step(scheme.encode(fields), times[0], times[1].astype(system.layout.dtype))
     return scheme.decode(state)

@@ -142,7 +142,9 @@ def _constant(tree: PyTree) -> PyTree:
 
 
 def _with_scheme(frame: Frame, off_centre: Bool[Array, ""]) -> Frame:
-    return dataclasses.replace(frame, off_centre=None if _known_false(off_centre) else off_centre)
+    turns = None if frame.turns is None or _known_false(frame.turns) else frame.turns
+    scheme = None if _known_false(off_centre) else off_centre
+    return dataclasses.replace(frame, off_centre=scheme, turns=turns)
 
 
 def _known_false(flags: ArrayLike) -> bool:

@@ -47,7 +47,11 @@ def off_centre(
         return (omega**4 * squares).sum(axis=1, where=squares > (floor * per_unit) ** 2)
 
     # The margin settles a tie, as for a state at zero, in the same way in any units.
-    return weigh(x + 1j * omega * c) > 1.001 * weigh(x)
+    margin = 1.001
+    if frame.turns is not None:
+        # A scheme that turns with the state is seldom much the worse, so it wins a close call.
+        margin = jnp.where(frame.turns.any(), 0.5, margin)
+    return weigh(x + 1j * omega * c) > margin * weigh(x)
 
 
 def _largest(modes: Modes) -> Float[Array, "rows 1"]:

@@ -12,9 +12,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
 from ...core.chunks import count_samples
-from ...core.linalg import full_precision, noise
+from ...core.linalg import full_precision, noise, unit_of
 from ...core.rows import Fields
-from ..frames import Fourier, Frame, LeafwiseFourier, fourier_frame
+from ..frames import Fourier, Frame, LeafwiseFourier, Modes, fourier_frame
+from ..layout import Layout
 from ..system import System
 from .fourier import Symbols
 from .survey import per_entry, per_leaf, some_samples
@@ -38,6 +39,8 @@ def turn_at_start(
     root_a, root_b = symbols.roots
     guess = jnp.sqrt(root_b) / jnp.sqrt(root_a)
     stretch = _symmetric_stretch(system, guess, states, params, times)
+    # A force may hold the state at a point, which only a scheme that does not turn keeps.
+    follows = symbols.may_turn & jnp.isfinite(stretch) & (not system.has_force)
     if layout.is_complex:
         # A weak pump or anisotropy breaks the symmetry, but ψ still turns.
         nearly = symbols.alike & (jnp.abs(jnp.log(guess)) < 0.2)
@@ -49,7 +52,8 @@ def turn_at_start(
         jnp.where(turns, per_entry(stretch, layout), frame.flat_stretch),
         jnp.where(turns, (weights * symbols.shapes).mean(axis=0), frame.frequencies),
     )
-    return _shift(system, frame, turns, states, params, times).frozen(layout.dtype)
+    frame = _shift(system, frame, turns, states, params, times)
+    return dataclasses.replace(frame, turns=follows).frozen(layout.dtype)
 
 
 def turn_along(
@@ -102,10 +106,21 @@ def _shift(
     gradients = jax.vmap(system.slope)(states, params, times)
     pairs = zip(gradients, frame.invert_structure(states), strict=True)
     x, c = jnp.split(frame.force(tuple(map(jnp.vstack, pairs))), 2)
-    finite = jnp.isfinite(x + c).all(axis=1, keepdims=True)
-    unit = jnp.abs(c).max(where=finite, initial=0)
-    x, c = (jnp.where(finite, y / unit, 0) for y in (x, c))
-    products = c.conj() * jnp.stack([1j * x - omega * c, c])
-    excess, weight = per_leaf(jnp.sum, products.real.sum(axis=1), layout)
-    shift = per_entry(jnp.where(weight > 0, excess / weight, 0), layout)
+    shift = per_entry(turning_rates(c, x, omega, layout)[0], layout)
     return dataclasses.replace(frame, frequencies=jnp.where(turns, omega + shift, omega))
+
+
+def turning_rates(
+    c: Modes, x: Modes, omega: Float[Array, " pairs"], layout: Layout
+) -> Float[Array, "2 leaves"]:
+    """For each leaf, the constants that make ‖X + i(ω + shift)C‖ and ‖X + iμC‖ least.
+
+    Both are zero for a leaf that is lost in the round-off of the others.
+    """
+    finite = jnp.isfinite(x + c).all(axis=1, keepdims=True)
+    x, c = (jnp.where(finite, y, 0) for y in (x, c))
+    x, c = (y * (1 / unit_of(c)) for y in (x, c))
+    products = (c.conj() * jnp.stack([1j * x - omega * c, 1j * x, c])).real
+    sums = per_leaf(jnp.sum, products.sum(axis=1), layout)
+    clear = sums[2] > jnp.finfo(layout.dtype).eps
+    return jnp.where(clear, sums[:2] / jnp.where(clear, sums[2], 1), 0)

@@ -29,7 +29,14 @@ class Frame(eqx.Module):
     # True where an equilibrium lies away from c = 0, which exponential time differencing keeps
     # and Lawson's scheme does not. None if it is known to be False, which is cheaper.
     off_centre: Bool[Array, ""] | None = eqx.field(default=None, kw_only=True)
+    # The leaves whose phase H ignores, with which that scheme turns. None if there are none.
+    turns: Bool[Array, " leaves"] | None = eqx.field(default=None, kw_only=True)
     field_count: ClassVar[int]
+
+    @property
+    def may_turn(self) -> bool:
+        """Whether the scheme may be the one that turns with the state."""
+        return self.turns is not None and self.off_centre is not None
 
     @abc.abstractmethod
     def synthesize(self, modes: Modes) -> Fields:

@@ -32,15 +32,20 @@ def frame_entries(frame: Frame, dtype: np.dtype) -> Entries:
 
     kind, names = _FRAMES[type(frame)]
     off_centre = frame.off_centre is not None and bool(to_host(frame.off_centre))
+    turns = None if frame.turns is None else to_host(frame.turns)
     frame = jax.tree.map(in_precision, frame)
     arrays = {f"frame/{name}": getattr(frame, _ATTRIBUTES.get(name, name)) for name in names}
     if isinstance(frame, LeafwiseFourier):
         arrays |= {f"frame/stretch/{leaf}": x for leaf, x in enumerate(frame.stretches)}
-    return {"frame/kind": kind, "frame/off_centre": off_centre or None, **arrays}
+    scheme = {"frame/off_centre": off_centre or None, "frame/turns": turns}
+    return {"frame/kind": kind, **scheme, **arrays}
 
 
 def read_frame(archive: Archive, layout: Layout, pairs: int) -> Frame:
     frame = _read_coordinates(archive, layout, pairs)
+    if isinstance(frame, Fourier | LeafwiseFourier):
+        turns = archive.optional("frame/turns", "bool", (len(layout.shapes),))
+        frame = dataclasses.replace(frame, turns=jax.device_put(turns))
     # Without the entry, as in every file of version 1, the scheme is Lawson's.
     if not archive.optional("frame/off_centre", "bool", ()):
         return frame

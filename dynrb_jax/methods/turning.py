@@ -1,0 +1,36 @@
+"""Exponential time differencing as seen by an observer who turns with the state.
+
+That scheme is exact while F stands still. A condensate or a soliton turns at its chemical potential
+μ, and F with it. So each step is taken for exp(iμt)c, which hardly moves. Any μ gives a scheme of
+full order; the right one allows steps up to three times as long.
+"""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ..system.balancing.survey import per_entry
+from ..system.balancing.turning import turning_rates
+from ..system.frames import Modes
+from ..system.system import System
+from .exponential import Weights, lags, step_weights
+
+
+def turning_step(
+    order: int, system: System, c: Modes, x: Modes, dt: Float[Array, ""]
+) -> tuple[Float[Array, " pairs"], Weights]:
+    """ω and the weights for a step from the states `c`, whose velocities are `x`.
+
+    The constant in ω is renewed too, since a drive may change the potential that the state feels.
+    """
+    frame, layout = system.frame, system.layout
+    assert frame.frequencies is not None
+    rates = turning_rates(c, x, frame.frequencies, layout)
+    shift, mu = jnp.where(frame.turns, rates, 0) * frame.off_centre
+    omega = frame.frequencies + per_entry(shift, layout)
+    seen = dataclasses.replace(frame, frequencies=omega - per_entry(mu, layout))
+    angles = lags(order).astype(dt.dtype)[..., None] * (mu * dt)
+    phases = per_entry(jax.lax.complex(jnp.cos(angles), -jnp.sin(angles)), layout)
+    return omega, Weights(*(jnp.stack(step_weights(order, seen, dt)) * phases))
