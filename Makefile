@@ -12,7 +12,7 @@ test: $(VENV)/with-test
 	$(PYTEST) -m "not slow"
 
 test-slow: $(VENV)/with-test
-	$(PYTEST) -m slow
+	$(PYTEST) -m "slow and not optimised"
 
 # The other two turn XLA's optimisations off. This one has the compiler that users get.
 test-optimised: $(VENV)/with-test

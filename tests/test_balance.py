@@ -48,6 +48,7 @@ def laplacian_symbol(shape):
     )
 
 
+@pytest.mark.slow
 @each_way
 def test_frames_are_symplectic_under_jit_and_twice_in_a_row(by):
     once = drb.balance(chain(POINTS), PARAMS, by)
@@ -77,6 +78,7 @@ def test_frequencies_with_fixed_ends():
     assert_allclose(np.sort(found), 2 * np.sin(np.pi * np.arange(1, 8) / 16), rtol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("by", "points", "dtype"),
     [("fourier", 100_003, "float64"), ("fourier", 2048, "float32"), ("modes", 512, "float32")],
@@ -110,6 +112,7 @@ def in_units():
     return drb.Problem(lambda q, p, s: chain_energy(q / s["unit"], p * s["unit"], s), initial)
 
 
+@pytest.mark.slow
 @each_way
 def test_full_rank_is_the_full_model_in_any_units(by):
     results = []
@@ -183,6 +186,7 @@ def test_poisson_frames_have_the_structure_and_its_frequencies(name):
         drb.balance(problem, STARTS, "scale")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "balanced"), [("regular", False), ("degenerate", True), ("multiplier", True)]
 )

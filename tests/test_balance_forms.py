@@ -134,7 +134,8 @@ def several_starts(a):
     return q, jax.tree.map(jnp.zeros_like, q)
 
 
-@pytest.mark.parametrize("by", ["fourier", "scale", pytest.param("modes", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("by", ["fourier", "scale", "modes"])
 def test_each_leaf_has_its_own_grid_and_units_and_is_saved(by, tmp_path):
     problem = drb.Problem(several_fields, several_starts)
     frame = drb.balance(problem, [1.0, 2.0], by).frame

@@ -65,6 +65,7 @@ def test_the_global_basis_spans_what_pymors_does(basis, by_diffrax):
     assert distance(basis @ basis.T, theirs @ theirs.T) < 1e-5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("evaluator", ["lifted", "polynomial"])
 def test_the_global_model_is_the_galerkin_projection(basis, evaluator):
     # Fewer samples than pairs: a fixed basis sets no limit on that.
@@ -84,6 +85,7 @@ def test_the_global_model_is_the_galerkin_projection(basis, evaluator):
     np.testing.assert_allclose(solution.basis[-1], basis, atol=1e-15)
 
 
+@pytest.mark.slow
 def test_a_basis_from_fourier_snapshots_compiles_as_one_program():
     """LAPACK's column-major layout must not spread back into the FFT, which would refuse it."""
     params = drb.models.parameter_grid(4, alpha=(0.1, 0.15), beta=(0.2, 1.5))

@@ -164,6 +164,7 @@ def test_the_dexp_series_serves_higher_orders(order):
     assert np.log2(errors[0] / errors[1]) > order - 1.25
 
 
+@pytest.mark.slow
 @every_scheme
 def test_gradients_under_vmap_match_finite_differences(name):
     def loss(dt):

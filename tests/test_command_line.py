@@ -160,6 +160,7 @@ def test_a_picture_that_cannot_be_made_is_reported_first(capsys, tmp_path, monke
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.slow
 def test_a_blow_up_ends_in_one_line():
     options = "fput --points 8 --samples 2 --rank 1 --balance none --dt 100"
     command = [sys.executable, "-m", "dynrb_jax", *options.split()]

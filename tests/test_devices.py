@@ -109,6 +109,7 @@ def test_sharded_params_bring_their_mesh():
     assert_close(*balanced)
 
 
+@pytest.mark.slow
 def test_inside_set_mesh():
     wanted = eight_alone()
     with jax.set_mesh(grid()):
@@ -127,6 +128,7 @@ def test_a_mesh_must_be_a_mesh():
         solve(TEN, mesh=jax.devices())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("before", "after"), [(4, 2), (2, 4), (0, 4), (4, 0)])
 def test_resume_on_another_mesh(before, after):
     first = solve(TEN, weights=WEIGHTS, mesh=row(before) if before else None)

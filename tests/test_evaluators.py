@@ -135,6 +135,7 @@ def test_every_method_gives_one_result_with_both_evaluators(method):
     assert distance(stacked(lifted.lift()), stacked(polynomial.lift())) < 1e-11
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("evaluator", ["lifted", "polynomial"])
 def test_no_array_has_the_size_of_the_ensemble(evaluator):
     points, count = 4096, 20_000

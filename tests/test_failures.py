@@ -27,6 +27,7 @@ def compiled(params, weights):
     return run(params, weights=weights)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", METHODS)
 def test_a_singularity_is_reported_with_its_time(name):
     with pytest.raises(RuntimeError, match=r"at t = 0\.7\d*\. Try a smaller `dt`, or `balance`"):
@@ -54,6 +55,7 @@ def test_errors_are_raised_under_jit(params, weights, message):
     assert_allclose(compiled(ensemble(), ONES).lift(), harmonic(ensemble(), 1), atol=1e-4)
 
 
+@pytest.mark.slow
 def test_under_vmap_a_failure_spares_the_others():
     members = [(SINGULAR, ONES), (ensemble(), ONES), (NAN_IN_THIRD, ONES), (ensemble(), 0 * ONES)]
     stacked = jax.tree.map(lambda *x: np.stack(x), *members)
@@ -65,6 +67,7 @@ def test_under_vmap_a_failure_spares_the_others():
     assert np.isnan(batch.lift()[0][np.array([0, 2, 3])]).all()
 
 
+@pytest.mark.slow
 def test_under_vmap_any_failure_is_thrown():
     program = jax.vmap(lambda k: run(ensemble() | {"k": k * ONES}).status)
     assert not program(jnp.array([1.0, 2.0])).any()
@@ -82,6 +85,7 @@ def test_an_unstable_step_is_reported_before_it_overflows(growth):
     assert np.isnan(solution.lift()).all()
 
 
+@pytest.mark.slow
 def test_a_surrogate_and_the_full_model_report_instability_too():
     # RK4 is stable up to ω·dt = 2.83, which is k = 800 here.
     problem = drb.Problem(lambda q, p, k: (p**2 + k * q**2) / 2, lambda k: (1, 0), degree=2)

@@ -13,6 +13,7 @@ import dynrb_jax as drb
 pytestmark = pytest.mark.optimised
 
 
+@pytest.mark.slow
 def test_a_chain_in_absolute_positions_keeps_its_equilibrium(tmp_path):
     j = np.arange(1, 33)
     wave = np.sin(np.pi * j / 33)

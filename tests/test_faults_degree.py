@@ -45,6 +45,7 @@ def assert_walled(solution):
         assert_allclose(q, expected, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_wall_made_by_a_fill_value():
     assert_walled(run(walled))
 

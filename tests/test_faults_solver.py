@@ -17,6 +17,7 @@ def oscillator(k, a=1.0, dtype=np.float64):
     return {"k": np.array([k], dtype), "a": np.array([a], dtype)}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("amplitude", [1.0, 1e-30, 1e10])
 @pytest.mark.parametrize("end", [0.5, 2.0])
 def test_an_instability_is_found_where_its_square_overflows_or_vanishes(amplitude, end):
@@ -40,6 +41,7 @@ def test_estimate_error_at_a_tiny_amplitude():
     assert drb.estimate_error(OSCILLATOR, params, solution) == pytest.approx(error, 0.02, abs=0)
 
 
+@pytest.mark.slow
 def test_estimate_error_begins_where_the_run_began():
     first = drb.solve(OSCILLATOR, oscillator(1), [0, 1], rank=1, dt=0.02)
     for state in (first.state(), drb.init(OSCILLATOR, oscillator(1, 3), rank=1, t=1)):
@@ -95,6 +97,7 @@ def test_a_start_that_loses_a_field_says_so():
     assert solution.status == Status.ROUND_OFF
 
 
+@pytest.mark.slow
 def test_a_force_that_is_not_finite_at_the_start_is_named():
     params = {"k": np.array([1, np.inf, 1]), "a": np.ones(3)}
     with pytest.raises(ValueError, match="parameter is infinite in sample 1"):
@@ -141,6 +144,7 @@ DRIVEN = drb.Problem(
 )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("order", [2, 4])
 @pytest.mark.parametrize(
     ("changes", "end", "stable"),

@@ -46,6 +46,7 @@ def assert_ready(text):
     assert "cusolver" in text
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [
@@ -63,6 +64,7 @@ def test_gradients_lower_for_cuda(options):
     assert_ready(for_cuda(jax.value_and_grad(loss), PARAMS))
 
 
+@pytest.mark.slow
 def test_a_sharded_surrogate_and_its_gradient_lower_for_cuda():
     def loss(params):
         common = {"mesh": row(4), "throw": False}
@@ -73,6 +75,7 @@ def test_a_sharded_surrogate_and_its_gradient_lower_for_cuda():
     assert_ready(for_cuda(jax.value_and_grad(loss), PARAMS))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "method",
     [drb.ProjectedRK(), drb.PartitionedRK(order=3), drb.PartitionedRK(basis=MuntheKaas("cayley"))],

@@ -194,6 +194,7 @@ def test_cholesky_qr_several_chunks_and_blocks_of_steps(monkeypatch):
     check(loss, params, "reverse")
 
 
+@pytest.mark.slow
 def test_a_hessian_vector_product():
     def loss(params):
         options = {"rank": 2, "method": drb.ProjectedRK(2), "evaluator": "lifted"}

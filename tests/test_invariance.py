@@ -135,8 +135,9 @@ def test_units_in_raw_coordinates(dtype, moving):
     assert 10 < sum(agreed) < 90
 
 
+@pytest.mark.slow
 @DTYPES
-@pytest.mark.parametrize("by", ["fourier", pytest.param("scale", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("by", ["fourier", "scale"])
 def test_units_in_balanced_coordinates(dtype, by):
     for units in random_units(dtype, 60):
         params = ensemble(units, dtype)
@@ -151,6 +152,7 @@ def test_units_in_balanced_coordinates(dtype, by):
             check(run(problem, params, units), units, dtype, truth(), must_agree=ordinary)
 
 
+@pytest.mark.slow
 @DTYPES
 @pytest.mark.parametrize("by", [None, "fourier"])
 def test_the_origin_of_q(dtype, by):
@@ -214,6 +216,7 @@ def test_a_small_sample_that_is_unstable():
         assert solution.status == Status.BLOW_UP or not grew
 
 
+@pytest.mark.slow
 def test_an_orbit_that_returns_to_a_saddle_is_no_instability():
     well = drb.Problem(lambda q, p, _: (p**2 - q**2 + q**4 / 2) / 2, lambda q: (q, 0 * q))
     for dt in (0.1, 0.03):
@@ -248,7 +251,8 @@ def shared_ensemble(units, dtype, share, drag=0.0, push=0.0):
     return ensemble(units, dtype) | extra | {"epoch": np.full(SAMPLES, units.epoch)}
 
 
-@pytest.mark.parametrize("dtype", [np.float32, pytest.param(np.float64, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_a_term_may_be_in_the_energy_or_in_the_force(dtype):
     for units, share in zip([Units()] * 5 + random_units(dtype, 60), itertools.cycle(SHARES)):
         solution = run(SHARED, shared_ensemble(units, dtype, share, 0.3, 2.0), units)
@@ -295,7 +299,8 @@ def start_in_leaves(s):
     return {"one": q[0] * s["gear"], "rest": q[1:]}, {"one": p[0] / s["gear"], "rest": p[1:]}
 
 
-@pytest.mark.parametrize("by", [None, pytest.param("scale", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("by", [None, "scale"])
 def test_leaves_in_unlike_units(by):
     raw = drb.Problem(written_in_leaves, start_in_leaves)
     for power in range(-14, 15):

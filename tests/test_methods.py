@@ -99,6 +99,7 @@ def repeated():
     return {name: np.tile(values[:2], 5) for name, values in chain_params().items()}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("make_params", [same_start, repeated])
 def test_a_rank_above_the_datas_loses_neither_accuracy_nor_order(make_params):
     params = make_params()
@@ -110,6 +111,7 @@ def test_a_rank_above_the_datas_loses_neither_accuracy_nor_order(make_params):
     assert errors[0] < 2 * distance(stacked(field[-1] for field in full), reference)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [METHODS[3], METHODS[4], METHODS[7]], ids=name)
 def test_a_deficient_rank_gives_no_nan(method):
     for params in (same_start(), repeated()):
@@ -214,6 +216,7 @@ def test_the_error_stays_within_the_papers_bound():
     )
 
 
+@pytest.mark.slow
 def test_info_reports_the_iteration_and_what_the_tangent_space_misses():
     params = chain_params(60)
     state, info = drb.step(chain(), params, drb.init(chain(), params, rank=2), 0.01, METHODS[3])

@@ -176,6 +176,7 @@ def test_the_type_follows_the_parameters(model, dtype):
     assert all(x.dtype == dtype for x in jax.eval_shape(state_and_energy, sample))
 
 
+@pytest.mark.slow
 @every_model
 def test_the_polynomial_evaluator_applies(model):
     def step(params):

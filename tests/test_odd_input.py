@@ -188,6 +188,7 @@ def test_new_values_need_no_new_compilation(caplog):
         assert caplog.records
 
 
+@pytest.mark.slow
 def test_a_long_run_stays_on_the_manifold_in_little_memory():
     def last_basis(params, dt):
         return drb.solve(PROBLEM, params, [0, 10], rank=2, dt=dt, method=CHEAP).basis[-1]
@@ -212,6 +213,7 @@ def test_float32_without_x64(method):
         assert_allclose(np.array(solution.lift())[:, 3:], harmonic(params, 10)[:, 3:], atol=5e-3)
 
 
+@pytest.mark.slow
 def test_float32_params_with_x64_stay_float32():
     params = ensemble(np.float32)
     solution = run(params, rank=2, weights=np.ones(SAMPLES))
@@ -227,6 +229,7 @@ def test_importing_changes_no_setting():
     )
 
 
+@pytest.mark.slow
 def test_a_solution_leaves_jit_and_vmap():
     members = [ensemble(k=k) for k in (1, 2, 3)]
     batch = jax.jit(jax.vmap(run))(jax.tree.map(lambda *x: np.stack(x), *members))
@@ -258,6 +261,7 @@ def test_a_traced_index_out_of_range_gives_nan():
     assert np.isnan([pick(3, 0), pick(0, SAMPLES)]).all()
 
 
+@pytest.mark.slow
 def test_a_scan_of_steps_is_solve():
     params = ensemble(g=0.5)
 
@@ -289,6 +293,7 @@ def all_closed(bars):
     return all(bar.disable and bar.n == bar.total for bar in bars)
 
 
+@pytest.mark.slow
 def test_one_bar_for_each_call_under_jit_vmap_and_grad(bars):
     def last_q(w):
         solution = drb.solve(SCALAR, w[None], [0, 1], rank=1, dt=0.002, method=CHEAP, progress=True)

@@ -103,6 +103,7 @@ def test_a_scalar_is_shared_by_all_samples(shared):
     assert found.dtype == np.float32
 
 
+@pytest.mark.slow
 def test_a_surrogate_of_seeds_is_saved_and_predicts(tmp_path):
     def draw(s):
         return s["size"] * jax.random.normal(jax.random.key(s["seed"]), (2,))

@@ -126,6 +126,7 @@ def test_the_energy_drift(line, ax):
     np.testing.assert_allclose(worst.get_ydata(), largest * WEIGHTS.sum() / sums[0], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_every_plot_takes_a_poisson_problem_and_makes_its_own_figure(ax):
     solution = start_only(models.kdv(32), {"a": np.array([0.4, 0.6]), "w": np.array([0.4, 0.5])})
     for name in plot.__all__:

@@ -86,6 +86,7 @@ def test_the_order_of_the_samples_does_not_matter(case, rng):
     assert_allclose(shuffled, case.lift(params, weights=weights)[:, order], atol=case.round_off)
 
 
+@pytest.mark.slow
 @each_case
 @seeded
 @given(rng=generators)
@@ -97,6 +98,7 @@ def test_only_the_span_of_the_basis_matters(case, rng):
     assert_allclose(found, case.lift(params), atol=case.round_off)
 
 
+@pytest.mark.slow
 @each_case
 @seeded
 @given(rng=generators)

@@ -108,6 +108,7 @@ def test_the_same_energy_with_other_islands_is_refused_on_loading(saved):
         drb.load(saved, energies.wave(rewritten))
 
 
+@slow
 def test_too_few_sites_warn_in_solve():
     with pytest.warns(UserWarning, match="Raise `sites` and `probes`"):
         found = drb.solve(

@@ -140,6 +140,7 @@ def test_flags_of_a_prediction_survive(surrogate, path):
     assert_same(loaded.start_error, solution.start_error)
 
 
+@pytest.mark.slow
 def test_run_under_tol_resumes_as_the_unbroken_one(path, numpy_lift):
     options = {"rank": 2, "dt": 0.1, "tol": 10.0, "method": METHOD}
     whole = drb.solve(PROBLEM, PARAMS, [0, 0.2, 0.4], **options)
@@ -259,6 +260,7 @@ BY_ATTRIBUTE = drb.Problem(
 )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "tol"),
     [
@@ -369,6 +371,7 @@ drb.load(sys.argv[1]).save(sys.argv[1])
 """
 
 
+@pytest.mark.slow
 def test_process_killed_in_mid_save_leaves_the_old_file(kept, path):
     kept.save(path)
     before = path.read_bytes()

@@ -56,6 +56,7 @@ def test_new_samples_are_as_accurate_as_the_steering_ones():
     assert error(solution) < 1.5 * error(water().solution) < 5e-3
 
 
+@pytest.mark.slow
 def test_a_start_of_deficient_rank():
     steering, new = (
         {"a": np.ones(n), "b": np.ones(n), "g": np.linspace(0.5, 1.5, n)} for n in (10, 7)
@@ -64,6 +65,7 @@ def test_a_start_of_deficient_rank():
     assert distance(stacked(solution.lift()), exact(chain(), new, 1.0)) < 1e-4
 
 
+@pytest.mark.slow
 def test_any_hamiltonian_gives_right_results():
     problem = drb.Problem(
         lambda q, p, s: jnp.sum(p**2 / s["g"] - jnp.cos(q - jnp.roll(q, 1))), chain(6).initial

@@ -58,6 +58,7 @@ def test_the_error_is_within_tol_at_a_low_rank_and_is_estimated(name, tol):
     assert error / 2 < estimate < 2 * error
 
 
+@pytest.mark.slow
 def test_the_basis_stays_whole_and_unused_coefficients_are_zero():
     solution = study("schrodinger")[0](tol=1e-3)
     for basis, z, rank in zip(solution.basis, solution.coefficients, solution.ranks, strict=True):
@@ -66,6 +67,7 @@ def test_the_basis_stays_whole_and_unused_coefficients_are_zero():
         np.testing.assert_array_equal(used, np.arange(CEILING) < rank)
 
 
+@pytest.mark.slow
 def test_reaching_the_ceiling_warns_and_goes_on():
     solve, reference = study("shallow water")
     with pytest.warns(UserWarning, match="reached its ceiling at t = "):
@@ -75,6 +77,7 @@ def test_reaching_the_ceiling_warns_and_goes_on():
     assert distance(stacked(solution.lift()), reference) < 1e-4 * np.sqrt(reference.size)
 
 
+@pytest.mark.slow
 def test_noise_that_the_start_cannot_hold_reaches_the_ceiling():
     """Each of its singular values is far too small to count. Together they are not."""
     noise = 1e-2 * np.random.default_rng(0).normal(size=(2, 1200, 1200))

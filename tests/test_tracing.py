@@ -60,6 +60,7 @@ def slope_of(potential):
     return slope(*check_system(on_grid(potential), ONE))
 
 
+@pytest.mark.slow
 @pytest.mark.optimised
 def test_a_new_problem_sees_a_changed_attribute():
     spring = Spring()
@@ -205,6 +206,7 @@ def test_a_trainable_energy_keeps_its_gradient():
         assert by_problem(problem).hamiltonian.k == 1
 
 
+@pytest.mark.slow
 @pytest.mark.optimised
 def test_a_solution_with_a_network_leaves_jit():
     network = eqx.nn.MLP("scalar", "scalar", 3, 1, jax.nn.softplus, key=jax.random.key(0))
