@@ -104,10 +104,16 @@ def cost(name: str, quick: bool) -> dict:
 
 def read_options() -> argparse.Namespace:
     parser = measure.make_parser(__doc__)
-    parser.add_argument("--problems", nargs="*", choices=examples(), default=list(examples()))
+    parser.add_argument("--problems", nargs="*", help="names from the table; by default, all")
     parser.add_argument("--tolerances", nargs="+", type=float, default=TOLERANCES)
     parser.add_argument("--cases", nargs="*", choices=CASES, default=("many", "basin", "pulses"))
-    return measure.start(parser)
+    options = measure.start(parser)
+    # Only now: making the examples starts JAX, which can then no longer be set up.
+    names = list(examples())
+    options.problems = names if options.problems is None else options.problems
+    if unknown := set(options.problems) - set(names):
+        parser.error(f"--problems takes {names}, but got {sorted(unknown)}")
+    return options
 
 
 def main() -> None:
