@@ -19,7 +19,7 @@ FIRST_RELEASE = "40fb053"
 ROOT = Path(__file__).parents[1]
 
 # It must run on both versions, so it brings its own clock.
-_SESSION = """
+_SCRIPT = """
 import json, sys, time
 import jax
 jax.config.update("jax_enable_x64", True)
@@ -49,7 +49,7 @@ print(json.dumps(seconds | {"all": sum(seconds.values())}))
 def first_calls(folder: Path, points: int, device: str) -> dict[str, float]:
     """The seconds of each call, with the package that lies in `folder`."""
     platforms = ",".join(dict.fromkeys([device, "cpu"]))
-    command = [sys.executable, "-c", _SESSION, str(points), platforms]
+    command = [sys.executable, "-c", _SCRIPT, str(points), platforms]
     environment = os.environ | {"PYTHONPATH": str(folder)}
     run = subprocess.run(command, cwd=folder, env=environment, stdout=subprocess.PIPE, check=True)
     return json.loads(run.stdout.splitlines()[-1])
