@@ -5,6 +5,7 @@ Only a single step is compiled. The loops run on the host, so any steps can be t
 
 import copy
 import itertools
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -23,7 +24,7 @@ from .norms import Rows, Sizes, distances, leaf_norms, mean_norm
 from .strata import Strata
 
 # Pilots go through a step in batches of about this many entries.
-_BATCH_ENTRIES = 2**17
+_BATCH_ENTRIES = 2**16
 # How many entries of the pilots' states are kept, over all times.
 _KEPT_ENTRIES = 2**26
 _FEWEST_KEPT, _MOST_KEPT = 3, 200
@@ -43,7 +44,8 @@ class Pilots:
         self.system, self.strata, self.layout = system, strata, system.layout
         count = len(strata.samples)
         self.params = jax.tree.map(lambda x: x[strata.samples], params)
-        self.size = size or min(count, max(_BATCH_ENTRIES // system.entries, 12))
+        batches = math.ceil(count / max(_BATCH_ENTRIES // system.entries, 12))
+        self.size = size or math.ceil(count / batches)
         # The last batch is filled up with repeats.
         rows = np.resize(np.arange(count), (-(-count // self.size), self.size))
         self._batches = [
