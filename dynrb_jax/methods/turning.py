@@ -9,8 +9,10 @@ import dataclasses
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
+from ..core.linalg import dot
 from ..system.balancing.survey import per_entry
 from ..system.balancing.turning import turning_rates
 from ..system.frames import Modes
@@ -31,6 +33,10 @@ def turning_step(
     shift, mu = jnp.where(frame.turns, rates, 0) * frame.off_centre
     omega = frame.frequencies + per_entry(shift, layout)
     seen = dataclasses.replace(frame, frequencies=omega - per_entry(mu, layout))
-    angles = lags(order).astype(dt.dtype)[..., None] * (mu * dt)
-    phases = per_entry(jax.lax.complex(jnp.cos(angles), -jnp.sin(angles)), layout)
+    fractions, places = np.unique(lags(order), return_inverse=True)
+    angles = fractions.astype(dt.dtype)[:, None] * (mu * dt)
+    values = jax.lax.complex(jnp.cos(angles), -jnp.sin(angles))
+    # Spread by a matrix product, so that XLA does not fuse the exponentials into every entry.
+    spread = np.eye(len(fractions), dtype=values.dtype)[places.reshape(4, order)]
+    phases = per_entry(dot(spread, values), layout)
     return omega, Weights(*(jnp.stack(step_weights(order, seen, dt)) * phases))
