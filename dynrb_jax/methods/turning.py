@@ -29,6 +29,8 @@ def turning_step(
     """
     frame, layout = system.frame, system.layout
     assert frame.frequencies is not None
+    assert frame.turns is not None
+    assert frame.off_centre is not None
     rates = turning_rates(c, x, frame.frequencies, layout)
     shift, mu = jnp.where(frame.turns, rates, 0) * frame.off_centre
     omega = frame.frequencies + per_entry(shift, layout)
@@ -37,6 +39,7 @@ def turning_step(
     angles = fractions.astype(dt.dtype)[:, None] * (mu * dt)
     values = jax.lax.complex(jnp.cos(angles), -jnp.sin(angles))
     # Spread by a matrix product, so that XLA does not fuse the exponentials into every entry.
-    spread = np.eye(len(fractions), dtype=values.dtype)[places.reshape(4, order)]
+    spread = jnp.asarray(np.eye(len(fractions))[places.reshape(4, order)], values.dtype)
     phases = per_entry(dot(spread, values), layout)
-    return omega, Weights(*(jnp.stack(step_weights(order, seen, dt)) * phases))
+    table = jnp.stack(jax.tree.leaves(step_weights(order, seen, dt)))
+    return omega, Weights(*(table * phases))

@@ -47,7 +47,7 @@ def off_centre(
         return (omega**4 * squares).sum(axis=1, where=squares > (floor * per_unit) ** 2)
 
     # The margin settles a tie, as for a state at zero, in the same way in any units.
-    margin = 1.001
+    margin: Array | float = 1.001
     if frame.turns is not None:
         # A scheme that turns with the state is seldom much the worse, so it wins a close call.
         margin = jnp.where(frame.turns.any(), 0.5, margin)

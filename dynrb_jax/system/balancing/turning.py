@@ -52,8 +52,8 @@ def turn_at_start(
         jnp.where(turns, per_entry(stretch, layout), frame.flat_stretch),
         jnp.where(turns, (weights * symbols.shapes).mean(axis=0), frame.frequencies),
     )
-    frame = _shift(system, frame, turns, states, params, times)
-    return dataclasses.replace(frame, turns=follows).frozen(layout.dtype)
+    shifted = _shift(system, frame, turns, states, params, times)
+    return dataclasses.replace(shifted, turns=follows).frozen(layout.dtype)
 
 
 def turn_along(
