@@ -66,9 +66,12 @@ def _judge(
     eps, tiny = float(limits.eps), float(limits.tiny)
     ends = jax.tree.map(lambda x: jnp.stack([x[0], x[-1]]), factors_of(states))
     index = _telling_sample(ends.amplitudes[..., : states.count])
-    sample = jax.tree.map(lambda x: x[index], params)
+    # A gather reads one device's share, where a slice would first send all samples to each.
+    picked = jnp.stack([index, index])
+    sample = jax.tree.map(lambda x: x[picked][0], params)
+    ends = ends._replace(amplitudes=ends.amplitudes[..., picked])
     start = jnp.stack(system.initial(sample))
-    last = jnp.stack(lift_one(system, states.casimirs, ends, index))[:, 1]
+    last = jnp.stack(lift_one(system, states.casimirs[:, picked], ends, jnp.int32(0)))[:, 1]
 
     c = frame.encode(tuple(jnp.stack([start, last], axis=1)))
     typical = length(c)[:, None] * system.pairs**-0.5
