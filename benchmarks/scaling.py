@@ -92,14 +92,15 @@ def break_even(options: Namespace) -> list[dict]:
 
 def new_samples(options: Namespace) -> list[dict]:
     """A new sample's cost under the sampled evaluator, its start included, as the grid grows."""
-    grids = [(64, 1)] if options.quick else [(1000, 1), (4000, 1), (128, 2), (48, 3)]
+    # Two sizes in each dimension, since a site reads more numbers in more dimensions.
+    grids = [(1000, 1), (4000, 1), (32, 2), (128, 2), (16, 3), (48, 3)]
     count, rank, steps = (100, 3, 2) if options.quick else (100_000, 6, 16)
     params, steering = (
         drb.models.random_parameters(n, seed, **HUMPS) for seed, n in enumerate([count, 40])
     )
     choices: dict = {"rank": rank, "dt": 1 / steps, "evaluator": drb.Sampled(sites=8)}
     rows = []
-    for points, dims in grids:
+    for points, dims in [(64, 1)] if options.quick else grids:
         problem = drb.balance(drb.models.shallow_water(points, dims), steering)
         fit = timed(functools.partial(drb.fit, problem, steering, [0, 1], **choices), budget=0)
         run = timed(functools.partial(fit.result, throw=False), params, budget=2)
