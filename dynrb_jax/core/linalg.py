@@ -6,7 +6,7 @@ needs no compiling, but splitting its factors does.
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import ParamSpec, TypeVar
 
 import jax
@@ -45,6 +45,14 @@ def split(rows: Complex[Array, "*batch n m"]) -> Float[Array, "*batch 2*n m"]:
 def join(rows: Float[Array, "*batch 2*n m"]) -> Complex[Array, "*batch n m"]:
     """Undo `split`."""
     return jax.lax.complex(*jnp.split(rows, 2, axis=-2))
+
+
+def stack_rows(blocks: Sequence[Complex[Array, "_ m"]]) -> Complex[Array, "n m"]:
+    """The blocks above each other. Large ones go by parts, so that `split` needs no second copy."""
+    if len(blocks[0]) * sum(block.size for block in blocks) <= _SMALL:
+        return jnp.concatenate(blocks)
+    parts = ([block.real for block in blocks], [block.imag for block in blocks])
+    return jax.lax.complex(*map(jnp.concatenate, parts))
 
 
 def real_map(matrix: Complex[Array, "n k"]) -> Float[Array, "2*n 2*k"]:

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Inexact, PyTree
 
-from ..core.linalg import dot, gram, mix, real_map
+from ..core.linalg import dot, gram, mix, real_map, stack_rows
 from ..core.values import as_plain_integer
 from ..evaluators.base import Riders, Rule, Time
 from ..geometry.derivatives import Convergence, no_iteration, orthonormalize
@@ -127,10 +127,8 @@ def _project(
 
 def _combine(terms: list[tuple[Inexact[Array, " #pairs"], Factors]]) -> Factors:
     """The sum of the weighted terms, whose rank is the sum of theirs."""
-    return Factors(
-        jnp.concatenate([weight * term.modes for weight, term in terms]),
-        jnp.concatenate([term.amplitudes for _, term in terms]),
-    )
+    modes = jnp.concatenate([weight * term.modes for weight, term in terms])
+    return Factors(modes, stack_rows([term.amplitudes for _, term in terms]))
 
 
 @jax.jit
