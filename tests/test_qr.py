@@ -26,3 +26,13 @@ def test_rows_are_orthonormal_and_all_reach_their_support(columns, dtype):
         assert np.abs(q @ q.conj().T - np.eye(8)).max() < max(1e-12, 20 * eps)
         assert np.abs(r @ q - rows).max() <= 200 * eps * np.abs(rows).max()
         assert np.linalg.svd(q[:, 10:], compute_uv=False).min() > 0.05
+
+
+@pytest.mark.parametrize("dtype", [np.complex64, np.complex128])
+def test_a_row_with_one_large_entry_keeps_the_digits_of_its_small_ones(dtype):
+    """As is the spectrum of small waves on deep water."""
+    random, eps = np.random.default_rng(0), np.finfo(dtype).eps
+    rows = 1e-5 * random.normal(size=(4, 2**14)).astype(dtype)
+    rows[:, 0] = 1
+    r, q = (np.asarray(x, complex) for x in orthonormalize(rows, None, None))
+    assert np.linalg.norm(r @ q - rows, axis=1).max() < 10 * eps

@@ -86,6 +86,8 @@ def _jitter(
     random = noise(rows.shape, size.dtype, seed + _MOST_PASSES * device)
     # A row that is all but zero has lost its digits, and is replaced.
     alive = size >= jnp.finfo(size.dtype).tiny
-    random *= jnp.where(alive, jnp.finfo(size.dtype).eps, 1)
     scaled = rows * (1 / jnp.where(alive, size, 1))
+    # Round-off of the typical entry: in a spectrum, that of the largest would drown all others.
+    typical = jnp.sqrt(total((scaled.real**2 + scaled.imag**2).mean(1, keepdims=True), axis))
+    random *= jnp.where(alive, jnp.finfo(size.dtype).eps * typical, 1)
     return size, scaled + (random if support is None else support * random)
