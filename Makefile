@@ -8,8 +8,9 @@ PYTEST := $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist lo
 demo: $(VENV)/with-plot
 	$(BIN)/python -m dynrb_jax shallow-water --plot demo.png
 
+# TESTS names some of the files, in place of all.
 test: $(VENV)/with-test
-	$(PYTEST) -m "not slow"
+	$(PYTEST) -m "not slow" $(TESTS)
 
 test-slow: $(VENV)/with-test
 	$(PYTEST) -m "slow and not optimised"
