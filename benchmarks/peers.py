@@ -15,9 +15,9 @@ from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, Complex, Float, PyTree
 
 import dynrb_jax as drb
+from dynrb_jax.coordinates import Scaled
 from dynrb_jax.methods.exponential import Weights, step_weights
 from dynrb_jax.methods.unreduced import rk4_step
-from dynrb_jax.system.frames import Scaled
 
 from .equations import Equation, Schrodinger, Water
 

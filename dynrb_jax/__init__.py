@@ -5,21 +5,21 @@ list, are public. All else may change.
 """
 
 from . import baselines, geometry, models, plot
+from .balancing import balance
 from .core.status import Status
 from .evaluators.sampled.options import Sampled
 from .geometry import MuntheKaas, Tangent
 from .loading import load
 from .methods import EnergyConserving, FixedBasis, PartitionedRK, ProjectedRK
+from .problem.problem import Problem
+from .results.accuracy import estimate_error
+from .results.plan import Plan
+from .results.solution import Solution
+from .routes.tune import tune
 from .solve import fit, reduced_error, solve, step
-from .solver.accuracy import estimate_error
-from .solver.plan import Plan
-from .solver.solution import Solution
 from .solver.state import State
 from .solver.stepping import Info, init, lift
 from .surrogate.surrogate import Surrogate
-from .system.balancing import balance
-from .system.problem import Problem
-from .tuning.tune import tune
 
 __all__ = [
     "EnergyConserving",

@@ -10,13 +10,13 @@ from .core.values import Numbers
 from .geometry.forms import real_columns
 from .geometry.kernels import complex_svd
 from .methods.fixed import FixedBasis
+from .problem.checks import check_system
+from .problem.problem import Problem
+from .results.solution import Solution
 from .solve import solve
 from .solver.checks import check_rank, check_times
 from .solver.full import full_model
-from .solver.solution import Solution
 from .solver.stepping import init
-from .system.checks import check_system
-from .system.problem import Problem
 
 __all__ = ["full_model", "global_basis", "global_model"]
 

@@ -9,17 +9,17 @@ from jaxtyping import PyTree
 
 from .core.archive import Archive, open_archive
 from .core.trees import key_paths
-from .solver.files import Record, read_record
-from .solver.solution import Solution
+from .problem.checks import check_problem, check_system, same_structure
+from .problem.problem import Problem, with_frame
+from .problem.samples import check_params, check_params_like, check_same_samples
+from .problem.system import System
+from .results.files import Record, read_record
+from .results.solution import Solution
 from .solver.start import project
 from .surrogate.files import read_fit, read_params
 from .surrogate.fingerprint import check_fingerprint
 from .surrogate.rules import check_witnesses
 from .surrogate.surrogate import Surrogate, amplitudes_of
-from .system.checks import check_problem, check_system, same_structure
-from .system.problem import Problem, with_frame
-from .system.samples import check_params, check_params_like, check_same_samples
-from .system.system import System
 
 
 def load(

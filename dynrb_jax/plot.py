@@ -18,9 +18,9 @@ import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from .core.values import check_count, check_index
-from .solver import queries
-from .solver.solution import Solution
-from .system.tracing import Program
+from .results import queries
+from .results.solution import Solution
+from .tracing.programs import Program
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

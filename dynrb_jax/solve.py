@@ -13,23 +13,23 @@ from .core.values import Numbers, check_positive, check_time
 from .evaluators.choice import EvaluatorName
 from .evaluators.sampled.options import Sampled
 from .methods.base import Method
-from .solver.accuracy import distance_from_full
+from .problem.checks import check_system
+from .problem.problem import Problem
+from .problem.system import System
+from .results.accuracy import distance_from_full
+from .results.job import Options
+from .results.plan import Plan
+from .results.solution import Solution
+from .routes.tune import fit_within, solve_within
 from .solver.checks import check_evaluator, check_method, check_state, check_times
-from .solver.job import Options
-from .solver.plan import Plan
 from .solver.run import Settings, vetted
 from .solver.schedule import Schedule
-from .solver.solution import Solution
 from .solver.spread import Job
 from .solver.start import judge_state
 from .solver.state import State, at_index
 from .solver.stepping import Info, describe_step
 from .surrogate.probing import evolve_any, solve_ensemble
 from .surrogate.surrogate import Surrogate, fit_ensemble
-from .system.checks import check_system
-from .system.problem import Problem
-from .system.system import System
-from .tuning.tune import fit_within, solve_within
 
 
 def solve(

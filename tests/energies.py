@@ -9,7 +9,7 @@ import numpy as np
 from jax.experimental import sparse
 
 import dynrb_jax as drb
-from dynrb_jax.system.problem import with_frame
+from dynrb_jax.problem.problem import with_frame
 
 N = 96
 X = np.linspace(-6, 6, N, endpoint=False)

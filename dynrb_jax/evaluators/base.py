@@ -12,7 +12,7 @@ from ..core.linalg import join
 from ..core.rows import Fields
 from ..core.status import Verdict, all_clear
 from ..geometry.derivatives import Convergence
-from ..system.system import System
+from ..problem.system import System
 
 # A column a sample: Re z, Im z and the Casimirs.
 Coordinates = Float[Array, "directions samples"]

@@ -5,8 +5,8 @@ from typing import Literal, TypeVar
 from jaxtyping import PyTree
 
 from ..core.chunks import count_samples
-from ..system.degree import check_degree, read
-from ..system.system import System
+from ..problem.degree import check_degree, read
+from ..problem.system import System
 from .base import Evaluator
 from .expansion import expansion_holds
 from .lifted import Lifted

@@ -9,8 +9,8 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from ..core.compiling import jit_for
-from ..system.degree import Reading, memory, on_host, random_samples, read
-from ..system.system import System
+from ..problem.degree import Reading, memory, on_host, random_samples, read
+from ..problem.system import System
 
 _POINTS = 3
 

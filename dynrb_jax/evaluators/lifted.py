@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, PyTree
 
 from ..core.chunks import chunk_size, map_chunks
 from ..core.rows import Fields, combine_rows, lift_rows, project_rows
-from ..system.system import System
+from ..problem.system import System
 from .base import Coordinates, Evaluator, Products, Time
 
 

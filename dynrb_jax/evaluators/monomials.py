@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
 from ..core.chunks import chunk_size
-from ..system.terms import Powers
+from ..tracing.terms import Powers
 
 
 @dataclasses.dataclass(frozen=True)

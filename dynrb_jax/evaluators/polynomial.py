@@ -21,8 +21,8 @@ from ..core.linalg import dot, split
 from ..core.rows import Fields
 from ..core.status import Status, Verdict, flag
 from ..geometry.derivatives import Convergence
-from ..system.degree import read
-from ..system.system import System
+from ..problem.degree import read
+from ..problem.system import System
 from .base import Coordinates, Evaluator, Products, Ride, Rider, Riders, Time, turn
 from .expansion import along
 from .lifted import Lifted, sweep

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, PyTree
 from ..core.values import is_integer
 from ..evaluators.base import Riders, Rule, Time
 from ..geometry.derivatives import Convergence
-from ..system.system import System
+from ..problem.system import System
 from .ensemble import Ensemble, Factors
 
 # The riders' reduced velocity, given a recorded rule.

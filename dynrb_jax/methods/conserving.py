@@ -10,12 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
+from ..coordinates import Modes
 from ..core.linalg import dot, gram, mix, real_map
 from ..core.values import as_plain_integer
 from ..evaluators.base import Riders, Time
 from ..geometry.derivatives import Convergence, fixed_point, no_iteration, orthonormalize
-from ..system.frames import Modes
-from ..system.system import System
+from ..problem.system import System
 from .base import Method, Step, Velocity, check_order
 from .ensemble import Amplitudes, Ensemble, Factored, Factors, Reduced, Square
 

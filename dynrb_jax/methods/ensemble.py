@@ -12,14 +12,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 
+from ..coordinates import Frame, Modes
 from ..core import devices
 from ..core.linalg import gram, join, mix, pseudo_inverse, split, total
 from ..core.rows import Fields
 from ..core.status import Status, Verdict
 from ..evaluators.base import Coordinates, Evaluator, Rule, Time, turn
 from ..geometry.derivatives import orthonormalize
-from ..system.frames import Frame, Modes
-from ..system.system import System
+from ..problem.system import System
 
 Amplitudes = Complex[Array, "rank samples"]
 Square = Complex[Array, "rank rank"]

@@ -14,9 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact
 
+from ..coordinates import Frame
 from ..core.linalg import dot
 from ..geometry.tableaus import HEUN3, MIDPOINT, RK4
-from ..system.frames import Frame
 
 TABLEAUS = {2: MIDPOINT, 3: HEUN3, 4: RK4}
 

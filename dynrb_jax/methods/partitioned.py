@@ -7,12 +7,12 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
+from ..coordinates import Modes
 from ..core.linalg import gram, mix
 from ..core.values import as_plain_integer
 from ..evaluators.base import Riders, Rule, Time
 from ..geometry.derivatives import Convergence
 from ..geometry.schemes import BasisScheme, Tangent
-from ..system.frames import Modes
 from .base import Method, Step, Velocity, check_order
 from .ensemble import Amplitudes, Ensemble, Factors, normal_part
 from .gauss import TABLEAUS, gauss_step

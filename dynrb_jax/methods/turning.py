@@ -12,11 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ..balancing.survey import per_entry
+from ..balancing.turning import turning_rates
+from ..coordinates import Modes
 from ..core.linalg import dot
-from ..system.balancing.survey import per_entry
-from ..system.balancing.turning import turning_rates
-from ..system.frames import Modes
-from ..system.system import System
+from ..problem.system import System
 from .exponential import Weights, lags, step_weights
 
 

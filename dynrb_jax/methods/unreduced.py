@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int, PyTree
 
+from ..coordinates import Modes
 from ..core.rows import Fields, lift_rows, project_rows
 from ..evaluators.base import Time
 from ..geometry.derivatives import Convergence, no_iteration
 from ..geometry.tableaus import RK4
-from ..system.frames import Modes
-from ..system.system import System
+from ..problem.system import System
 from .base import Step
 from .exponential import step_weights
 from .gauss import gauss_step

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..core.values import check_integer
-from ..system.problem import Problem, as_pure
+from ..problem.problem import Problem, as_pure
 from .common import Field, Sample, read
 
 

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..system.problem import Problem, as_pure
+from ..problem.problem import Problem, as_pure
 from .common import Field, Grid, Sample, box, read, sech
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from ..core.values import check_integer
-from ..system.problem import Problem, as_pure
+from ..problem.problem import Problem, as_pure
 from .common import Field, Grid, Sample, read
 
 Wave = Complex[Array, "*grid"]

@@ -4,7 +4,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..system.problem import Problem, as_pure
+from ..problem.problem import Problem, as_pure
 from .common import Field, Grid, Sample, box, read, sech
 
 

@@ -1,1 +1,1 @@
-"""One run: its state, start, schedule, loop, monitors and result; and the full model."""
+"""Time stepping: the reduced run, with its start, schedule and monitors; and the full solver."""

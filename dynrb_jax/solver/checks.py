@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, Float, PyTree
 
+from ..coordinates import Modes
 from ..core.values import Numbers, as_array, check_choice, check_positive, concrete, is_integer
 from ..evaluators.choice import EvaluatorName
 from ..evaluators.sampled.options import Sampled
@@ -15,9 +16,8 @@ from ..geometry.forms import complex_basis
 from ..geometry.kernels import manifold_distance
 from ..methods.base import Method
 from ..methods.projected import ProjectedRK
-from ..system.frames import Modes
-from ..system.samples import check_same_samples
-from ..system.system import System
+from ..problem.samples import check_same_samples
+from ..problem.system import System
 from .schedule import Schedule
 from .state import State
 

@@ -12,7 +12,7 @@ from jaxtyping import Array, Complex, Float, Int, PyTree
 from ..core.compiling import jit_for
 from ..core.linalg import join, length, noise, unit_of
 from ..core.status import Cause, Status, Verdict, flag, traced
-from ..system.system import System
+from ..problem.system import System
 from .instability import constant, lift_one
 from .schedule import Schedule
 from .state import State, factors_of

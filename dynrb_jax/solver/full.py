@@ -15,9 +15,9 @@ from ..core.status import Status, Verdict, all_clear, announce, flag, traced
 from ..core.values import Numbers, check_choice, check_count
 from ..evaluators.base import Time
 from ..methods.unreduced import FullMethod, FullScheme
-from ..system.checks import check_system
-from ..system.problem import Problem
-from ..system.system import System
+from ..problem.checks import check_system
+from ..problem.problem import Problem
+from ..problem.system import System
 from .checks import check_saved_times, check_times
 from .instability import add_gain, no_gains, ran_away
 from .loop import march

@@ -17,7 +17,7 @@ from ..core.linalg import dot, length, unit_of
 from ..core.rows import Fields, lift_rows
 from ..evaluators.base import Time
 from ..methods.ensemble import Factors
-from ..system.system import System
+from ..problem.system import System
 from .schedule import Schedule
 
 # Instability is suspected once the largest sample has grown this many times.

@@ -13,7 +13,7 @@ from ..core.status import Cause, Status, Verdict, all_clear, flag, traced
 from ..evaluators.base import Time
 from ..geometry.derivatives import Convergence
 from ..methods.ensemble import Ensemble, Factors
-from ..system.system import System
+from ..problem.system import System
 from .instability import constant
 from .schedule import Schedule
 from .state import State, shown_coordinates

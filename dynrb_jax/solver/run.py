@@ -17,7 +17,7 @@ from ..evaluators.sampled.options import Sampled
 from ..geometry.derivatives import Convergence, no_iteration
 from ..methods.base import Method
 from ..methods.ensemble import Ensemble, Factors, Measure
-from ..system.system import System
+from ..problem.system import System
 from .instability import add_gain, any_has_grown, constant, lift_one, no_gains
 from .loop import march
 from .monitors import blank, judge_evaluator, judge_rank, judge_step

@@ -12,7 +12,7 @@ from ..core.chunks import pad_samples
 from ..core.devices import EVERYWHERE, Devices, along
 from ..core.status import Verdict, all_clear, traced
 from ..methods.ensemble import Factors, Measure
-from ..system.system import System
+from ..problem.system import System
 from .digits import judge_digits, may_lose_digits
 from .instability import factors_ran_away
 from .monitors import conclude, judge_clock

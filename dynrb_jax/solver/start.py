@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
+from ..coordinates import Modes
 from ..core import devices
 from ..core.chunks import chunk_size, count_samples, finite_samples, map_chunks, pad_samples
 from ..core.compiling import jit_for
@@ -18,8 +19,7 @@ from ..core.status import Status, Verdict, flag
 from ..evaluators.base import turn
 from ..geometry.derivatives import orthonormalize, principal_axes
 from ..methods.ensemble import Amplitudes, Factors, Measure
-from ..system.frames import Modes
-from ..system.system import System
+from ..problem.system import System
 from .schedule import Schedule
 from .state import State, factor_layout, made_in
 

@@ -7,12 +7,12 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float, Int
 
+from ..coordinates import Frame
+from ..coordinates.layout import Layout
 from ..core.devices import EVERYWHERE, along
 from ..core.linalg import split
 from ..geometry.forms import real_basis
 from ..methods.ensemble import Factors, coordinates
-from ..system.frames import Frame
-from ..system.layout import Layout
 
 
 class State(eqx.Module):

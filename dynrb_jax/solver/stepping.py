@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
+from ..coordinates import Frame
 from ..core.chunks import count_samples, pad_samples
 from ..core.linalg import join, noise, unit_of
 from ..core.rows import lift_rows
@@ -15,11 +16,10 @@ from ..core.status import Status, Verdict, announce_if_known, flag
 from ..core.values import Numbers, check_time
 from ..evaluators.base import Time
 from ..methods.ensemble import Ensemble, Factors, Measure, normal_part
-from ..system.checks import check_problem, check_system
-from ..system.frames import Frame
-from ..system.problem import Problem
-from ..system.samples import check_weights
-from ..system.system import System
+from ..problem.checks import check_problem, check_system
+from ..problem.problem import Problem
+from ..problem.samples import check_weights
+from ..problem.system import System
 from .checks import (
     check_basis,
     check_is_state,

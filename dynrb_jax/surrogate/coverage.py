@@ -9,11 +9,11 @@ from ..core.chunks import fill_chunks
 from ..core.linalg import dot, unit_of
 from ..core.rows import project_rows
 from ..methods.ensemble import coordinates
+from ..problem.degree import leaves_that_enter
+from ..problem.system import System
 from ..solver.start import Projection, project
 from ..solver.state import State
-from ..system.degree import leaves_that_enter
-from ..system.graph import SMALL
-from ..system.system import System
+from ..tracing.graph import SMALL
 
 _CHUNK = 2**16
 

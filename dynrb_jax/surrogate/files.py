@@ -10,7 +10,7 @@ from jaxtyping import Array, PyTree
 from ..core.archive import Archive, Entries, complex_name, to_host
 from ..core.status import Verdict
 from ..core.trees import key_paths, read_tree, tree_entries
-from ..solver.files import Record
+from ..results.files import Record
 from ..solver.state import State, at_index
 from .coverage import Coverage
 from .riding import Carrier, Replay

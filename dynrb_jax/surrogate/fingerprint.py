@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, Int, PyTree
 from ..core.archive import Archive, Entries, to_host
 from ..core.chunks import count_samples
 from ..core.linalg import dot
-from ..system.system import System
+from ..problem.system import System
 
 Values = Float[np.ndarray, "samples fields size"]
 

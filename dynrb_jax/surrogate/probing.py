@@ -19,12 +19,12 @@ from ..evaluators.sampled.evaluator import Probing
 from ..evaluators.sampled.options import Sampled
 from ..evaluators.sampled.probes import Picks, pick_probes
 from ..methods.ensemble import coordinates
-from ..solver.job import Options, finish, prepare
-from ..solver.solution import Solution
+from ..problem.islands import chart_gradient
+from ..problem.problem import Problem
+from ..results.job import Options, finish, prepare
+from ..results.solution import Solution
 from ..solver.spread import Job, Run, evolve, mesh_for
-from ..system.graph import Unreadable
-from ..system.islands import chart_gradient
-from ..system.problem import Problem
+from ..tracing.graph import Unreadable
 from .riding import replay_of, share_failure
 
 # The `sampling_error` above which a run warns.

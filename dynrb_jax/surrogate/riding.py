@@ -17,6 +17,7 @@ from ..core.status import Verdict, all_clear
 from ..evaluators.base import Rider
 from ..methods.base import Method
 from ..methods.ensemble import Amplitudes, Factors
+from ..problem.system import System
 from ..solver.instability import conserves_energy, factors_ran_away, outgrew
 from ..solver.loop import march
 from ..solver.monitors import blank, conclude, judge_step
@@ -25,7 +26,6 @@ from ..solver.schedule import Schedule
 from ..solver.spread import Job, Run, evolve
 from ..solver.start import Projection
 from ..solver.state import State
-from ..system.system import System
 
 
 class Ride(NamedTuple):

@@ -16,7 +16,7 @@ from ..core.chunks import count_samples, take_samples
 from ..core.trees import read_tree, tree_entries
 from ..evaluators.sampled.evaluator import SiteRider
 from ..solver.state import State
-from ..system.graph import Unreadable
+from ..tracing.graph import Unreadable
 from .start import SKETCH, SampledStart
 
 # The amplitudes of some samples at each saved time.

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
+from ..coordinates import Modes
 from ..core.chunks import (
     count_samples,
     fill_chunks,
@@ -19,11 +20,10 @@ from ..evaluators.sampled.probes import Picks
 from ..evaluators.sampled.rule import Rule, apply_rule, constants_of, fit_rule, rule_chunk_size
 from ..evaluators.sampled.sites import choose_sites
 from ..evaluators.sampled.survey import Probes, survey
+from ..problem.islands import Chart, chart_start
+from ..problem.system import System
 from ..solver.start import Projection, dual_directions, project
-from ..system.frames import Modes
-from ..system.graph import Kind, Unreadable, ancestors
-from ..system.islands import Chart, chart_start
-from ..system.system import System
+from ..tracing.graph import Kind, Unreadable, ancestors
 
 _SITES = 16
 # The random combinations of a field's entries from which its norm is estimated, to about 20%.

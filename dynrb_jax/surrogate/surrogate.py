@@ -20,17 +20,17 @@ from ..evaluators.choice import EvaluatorName, find_monomials
 from ..evaluators.monomials import Monomials
 from ..evaluators.sampled.options import Sampled
 from ..evaluators.sampled.probes import Picks
-from ..solver.files import record_entries
-from ..solver.job import Options, finish, prepare
+from ..problem.checks import check_system
+from ..problem.problem import Problem
+from ..problem.samples import check_params, check_params_like, check_weights
+from ..problem.system import System
+from ..results.files import record_entries
+from ..results.job import Options, finish, prepare
+from ..results.solution import Solution, record_of
 from ..solver.monitors import explain
-from ..solver.solution import Solution, record_of
 from ..solver.spread import Job
 from ..solver.start import judge_setting, project, store_weights
 from ..solver.state import State, describe_size, factor_layout
-from ..system.checks import check_system
-from ..system.problem import Problem
-from ..system.samples import check_params, check_params_like, check_weights
-from ..system.system import System
 from .coverage import Coverage, find_coverage
 from .files import Fit, fit_entries
 from .fingerprint import fingerprint_entries

@@ -19,7 +19,7 @@ from ..methods.conserving import EnergyConserving
 from ..methods.fixed import FixedBasis
 from ..methods.partitioned import PartitionedRK
 from ..methods.projected import ProjectedRK
-from ..solver.files import Record
+from ..results.files import Record
 from ..solver.schedule import Schedule
 from .riding import Replay
 from .rules import read_rider, rider_entries

@@ -12,8 +12,8 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from ...core.rows import Fields
 from ...geometry.derivatives import Convergence, no_iteration
-from ...system.islands import chart_gradient
-from ...system.system import System
+from ...problem.islands import chart_gradient
+from ...problem.system import System
 from ..base import Coordinates, Evaluator, Products, Ride, Rider, Riders, Time
 from ..lifted import Lifted
 from .options import count_features

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from ...core.linalg import finite_part, noise, unit_of
-from ...system.graph import SMALL
+from ...tracing.graph import SMALL
 from ..base import Coordinates
 
 # Beyond the logarithm of any weight.

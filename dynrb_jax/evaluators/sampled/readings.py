@@ -8,8 +8,8 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Int
 
-from ...system.graph import Value
-from ...system.islands import Island
+from ...problem.islands import Island
+from ...tracing.graph import Value
 
 # Indices into an island's flattened shape.
 Sites = Int[Array, " sites"]

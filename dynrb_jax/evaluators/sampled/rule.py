@@ -10,8 +10,8 @@ from jaxtyping import Array, Float, PyTree
 
 from ...core.chunks import chunk_size
 from ...core.linalg import dot
-from ...system.graph import Value, ancestors, evaluate
-from ...system.islands import Chart, Island
+from ...problem.islands import Chart, Island
+from ...tracing.graph import Value, ancestors, evaluate
 from ..base import Ride
 from .readings import Rows, Sites, at_sites, count_tap_rows, flatten, real_rows, restore_taps
 from .regression import regress

@@ -12,8 +12,8 @@ from jaxtyping import Array, Bool, Float, PyTree
 from ...core.chunks import chunk_size, count_samples, map_chunks
 from ...core.linalg import dot, finite_part
 from ...core.rows import Fields, combine_rows, lift_rows, project_rows
-from ...system.graph import evaluate
-from ...system.islands import Chart
+from ...problem.islands import Chart
+from ...tracing.graph import evaluate
 from .readings import Rows, Sites, at_sites, flatten, real_rows
 
 # The mean is no place to linearise if a feature there is this much larger than at any probe.

@@ -1,0 +1,151 @@
+"""`balance`, and the order of its work: the coordinates first, then the flow in them."""
+
+import dataclasses
+from typing import Literal, get_args
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
+
+from ..coordinates import DensePoisson, FourierPoisson, Frame
+from ..coordinates.poisson import MOST_DENSE
+from ..core.chunks import count_samples
+from ..core.compiling import jit_for
+from ..core.devices import flag_first_sample, without_explicit_axes
+from ..core.linalg import full_precision
+from ..core.rows import Fields
+from ..core.status import Status, Verdict, announce_if_known, flag
+from ..core.values import check_choice, check_time
+from ..problem.checks import check_system
+from ..problem.problem import Problem, with_frame
+from ..problem.system import System
+from .fourier import Symbols, by_fourier
+from .hessian import Hessian
+from .modes import by_modes
+from .motion import off_centre, off_centre_at_start
+from .scale import by_scale
+from .survey import survey
+from .turning import turn_along, turn_at_start
+
+Kind = Literal["fourier", "modes", "scale"]
+
+
+def balance(problem: Problem, params: PyTree, by: Kind = "fourier", t: ArrayLike = 0.0) -> Problem:
+    """The same problem in coordinates that suit the reduced model; results stay in the user's.
+
+    In raw coordinates q + ip adds quantities of different units, which makes the reduced model
+    far stiffer than the full one. The new coordinates come from the Hessian of H at the mean
+    initial state and the mean parameters; a `force` plays no part in them. They are symplectic and
+    constant, so any choice is valid; a poor one needs a higher rank or a smaller step.
+
+    Where it finds frequencies, `balance` also chooses how `ProjectedRK` uses them: by Lawson's
+    scheme, or by exponential time differencing if a sample rests or moves about a point other
+    than zero.
+
+    Args:
+        problem: The system.
+        params: Typical samples.
+        by: `"fourier"` for a periodic grid in any number of dimensions, or one for each leaf of
+            the state; `"modes"` for any boundary or mesh of up to 4,096 points; `"scale"` for one
+            factor between each leaf of q and its p, which can always be found. The first two also
+            find the frequencies that `ProjectedRK` integrates exactly.
+        t: The time at which a time-dependent H is examined. Choose one that is typical of the run.
+    """
+    check_choice(by, "by", get_args(Kind))
+    system, params = check_system(problem, without_explicit_axes(params))
+    if by == "modes" and system.layout.size > MOST_DENSE:
+        raise ValueError(
+            f'`by="modes"` takes up to {MOST_DENSE} points, but the state has '
+            f'{system.layout.size}. Use "fourier" on a periodic grid, or else "scale".'
+        )
+    if by not in (kinds := suitable_kinds(system)):
+        raise ValueError(
+            f'This Poisson structure is balanced with `by="{kinds[0]}"`: "modes" goes with a '
+            'matrix, and "fourier" with a multiplier.'
+        )
+    frame, verdict = find_frame(system, params, by, check_time(t, "t"))
+    announce_if_known(verdict)
+    return with_frame(problem, frame)
+
+
+def suitable_kinds(system: System) -> tuple[Kind, ...]:
+    """The kinds of coordinates that this system's structure and size allow."""
+    if isinstance(system.problem.frame, DensePoisson):
+        return ("modes",)
+    if isinstance(system.problem.frame, FourierPoisson):
+        return ("fourier",)
+    return get_args(Kind) if system.layout.size <= MOST_DENSE else ("fourier", "scale")
+
+
+def find_frame(system: System, params: PyTree, by: Kind, t: ArrayLike) -> tuple[Frame, Verdict]:
+    """`balance` without its checks, for one of the `suitable_kinds`. It never raises.
+
+    A frame that cannot be found holds NaN, so that a traced run reports it.
+    """
+    t = t if isinstance(t, jax.Array) else np.asarray(t, float)
+    entries = system.entries * count_samples(params)
+    probing = system.entries * {"fourier": 8, "scale": 512, "modes": system.entries}[by]
+    frame, symbols, verdict = jit_for(entries + probing, _find_coordinates)(system, params, by, t)
+    # A program of its own, which most problems are spared from compiling.
+    if symbols is not None and not _known_false(symbols.may_turn):
+        frame = jit_for(system.entries * 64, turn_at_start)(system, frame, symbols, params, t)
+    if frame.frequencies is not None:
+        off = jit_for(2 * entries, off_centre_at_start)(system, frame, params, t)
+        frame = _with_scheme(frame, off)
+    return frame, verdict
+
+
+def refit_frame(
+    system: System, frame: Frame, states: Fields, params: PyTree, times: Float[Array, " rows"]
+) -> Frame:
+    """The same coordinates, with the turning rate and the scheme that suit these states of a run.
+
+    Each row of `states` has its own row of `params`, and its own time.
+    """
+    if frame.frequencies is None:
+        return frame
+    refit = jit_for(4 * system.entries * len(times), _refit)
+    return _with_scheme(
+        *refit(system, dataclasses.replace(frame, off_centre=None), states, params, times)
+    )
+
+
+@full_precision
+def _find_coordinates(
+    system: System, params: PyTree, by: Kind, t: Array
+) -> tuple[Frame, Symbols | None, Verdict]:
+    system, params, t = _constant((system, params, t))
+    seen = survey(system, params)
+    hessian, symbols = Hessian(system, seen.mean, seen.sizes, seen.typical, t), None
+    if by == "fourier":
+        frame, symbols = by_fourier(hessian, params)
+    else:
+        frame = (by_modes if by == "modes" else by_scale)(hessian, params)
+    found = jnp.array([jnp.isfinite(x).all() for x in jax.tree.leaves(frame)]).all()
+    verdict = flag_first_sample(~seen.finite, Status.NOT_FINITE, None)
+    verdict = verdict.then(flag(~found, Status.NOT_BALANCED))
+    return frame.frozen(system.layout.dtype), symbols, verdict
+
+
+@full_precision
+def _refit(
+    system: System, frame: Frame, states: Fields, params: PyTree, times: Array
+) -> tuple[Frame, Bool[Array, ""]]:
+    frame = turn_along(system, frame, states, params, times)
+    return frame, off_centre(system, frame, states, params, times).any()
+
+
+def _constant(tree: PyTree) -> PyTree:
+    return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if eqx.is_array(x) else x, tree)
+
+
+def _with_scheme(frame: Frame, off_centre: Bool[Array, ""]) -> Frame:
+    turns = None if frame.turns is None or _known_false(frame.turns) else frame.turns
+    scheme = None if _known_false(off_centre) else off_centre
+    return dataclasses.replace(frame, off_centre=scheme, turns=turns)
+
+
+def _known_false(flags: ArrayLike) -> bool:
+    return not isinstance(flags, jax.core.Tracer) and not np.any(np.asarray(flags))

@@ -1,0 +1,234 @@
+"""Find the pointwise nonlinear parts of a function, which can be evaluated at a few sites.
+
+An *island* is the pointwise work on arrays of one shape, at one depth of nesting, its *level*.
+It reads *taps*, and hands on *outputs*. All that lies between islands is taken to be linear.
+"""
+
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PyTree
+
+from ..core.rows import Fields
+from ..tracing.graph import SMALL, Kind, Unreadable, Value, ancestors, constant, derive, trace
+from .system import System
+
+
+class Island(NamedTuple):
+    level: int
+    shape: tuple[int, ...]
+    # Its inputs, by kind.
+    taps: list[Value]
+    own: list[Value]
+    shared: list[Value]
+    outputs: list[Value]
+
+    @property
+    def size(self) -> int:
+        return self.outputs[0].size
+
+    @property
+    def width(self) -> int:
+        """The real numbers that it hands on at each site."""
+        return sum(x.parts for x in self.outputs)
+
+
+class Chart(NamedTuple):
+    """A function of the fields, the parameters and the time, cut into islands.
+
+    Its results and all taps are linear in the fields, the `variables`, the `loose` values and
+    the outputs of lower levels, unless it has a nonlinear operation that is not pointwise.
+    """
+
+    fields: list[Value]
+    leaves: list[Value]
+    time: Value
+    results: list[Value]
+    islands: list[Island]
+    # The small real leaves of the parameters that the results depend on.
+    variables: list[Value]
+    # Small nonlinear functions of the parameters that are used outside the islands.
+    loose: list[Value]
+
+    def inputs(self, fields: Fields, sample: PyTree, t: Any) -> dict[Value, Any]:
+        values = (*self.fields, *self.leaves, self.time)
+        return dict(zip(values, (*fields, *jax.tree.leaves(sample), t), strict=True))
+
+    @property
+    def own(self) -> list[Value]:
+        """What a new sample computes in full, from its parameters and the time."""
+        return sorted({*self.loose, *(x for island in self.islands for x in island.own)})
+
+    @property
+    def lasting(self) -> list[Value]:
+        """The values that `own` needs and that hold for all time, so are computed only once."""
+        timeless = {x for x in ancestors(self.own) if not x.from_time}
+        return [x for x in ancestors(self.own, timeless) if x in timeless and x.varies]
+
+
+def chart_gradient(system: System, params: PyTree) -> Chart:
+    """The islands of ∇H.
+
+    Raises:
+        Unreadable: A wide parameter is used outside the islands, as a load is.
+    """
+    fields = jax.eval_shape(system.zeros)
+    return _chart(system.gradient, fields, params)
+
+
+def chart_start(system: System, params: PyTree) -> Chart:
+    """The islands of `initial`. It raises as `chart_gradient` does."""
+    return _chart(lambda _, sample, t: system.initial(sample), (), params)
+
+
+def _chart(function: Callable[[Fields, PyTree, Array], Fields], like: Any, params: PyTree) -> Chart:
+    arrays, tree = jax.tree.flatten(params)
+    fields = [Value("field", x.shape, x.dtype, kind=Kind.WIDE, from_state=True) for x in like]
+    leaves = [Value("leaf", x.shape[1:], x.dtype, kind=Kind.OWN) for x in arrays]
+    time = Value("time", (), jnp.result_type(float), from_time=True)
+
+    def flat(t: Array, *args: Array) -> Fields:
+        return function(args[: len(fields)], jax.tree.unflatten(tree, args[len(fields) :]), t)
+
+    results = trace(flat, [time, *fields, *leaves])
+    live = ancestors(results)
+    variables = [
+        x for x in leaves if x in live and x.size <= SMALL and jnp.issubdtype(x.dtype, jnp.floating)
+    ]
+    cutter = _Cutter(live)
+    islands = cutter.cut(results)
+    loose = [x for x in sorted(cutter.loose) if x not in variables and _is_number(x)]
+    return Chart(fields, leaves, time, results, islands, variables, loose)
+
+
+class _Cutter:
+    """Cuts a graph into islands, from its results backward.
+
+    A value is *bent* if pointwise operations lead to it from a nonlinear one of its shape. An
+    island computes every bent value that it needs, so only the others, which are *straight*,
+    are ever taps.
+    """
+
+    def __init__(self, values: Iterable[Value]):
+        self.bent: set[Value] = set()
+        # The highest level of an island that a value depends on.
+        self.after: dict[Value, int] = {}
+        # For a bent value, the lowest level at which an island can compute it.
+        self.level: dict[Value, int] = {}
+        self.parts: dict[Value, Value] = {}
+        self.visited: set[Value] = set()
+        # The outputs of the islands that are still to be cut, by level and shape.
+        self.pending: dict[tuple[int, tuple[int, ...]], set[Value]] = {}
+        self.loose: set[Value] = set()
+        for value in _wide(values):
+            self.place(value)
+
+    def place(self, value: Value) -> None:
+        wide, inside = _wide(value.inputs), self.bent_inputs(value)
+        self.after[value] = max((self.after[x] for x in wide), default=0)
+        reads_own = any(x.is_large_own for x in value.inputs)
+        if value.pointwise and (inside or reads_own or not value.linear):
+            self.bent.add(value)
+            levels = (self.level[x] if x in inside else self.after[x] + 1 for x in wide)
+            self.level[value] = max(levels, default=1)
+            if not value.linear:
+                self.after[value] = self.level[value]
+
+    def bent_inputs(self, value: Value) -> list[Value]:
+        return [x for x in value.inputs if x in self.bent and x.shape == value.shape]
+
+    def cut(self, results: Iterable[Value]) -> list[Island]:
+        """The islands, by rising level."""
+        islands: list[Island] = []
+        self.follow(results)
+        while self.pending:
+            key = max(self.pending)
+            islands.append(self.island(*key, self.pending.pop(key)))
+            self.follow(islands[-1].taps)
+        return [island for island in reversed(islands) if island.size]
+
+    def follow(self, values: Iterable[Value]) -> None:
+        """Go back through what is linear, to the outputs and the small values that it combines."""
+        stack = list(values)
+        while stack:
+            value = stack.pop()
+            if value in self.visited or not value.varies:
+                continue
+            self.visited.add(value)
+            if value.is_large_own:
+                raise Unreadable("a wide parameter enters it linearly")
+            if value in self.bent:
+                output = self.bent_part(value, stack)
+                self.pending.setdefault((self.level[output], output.shape), set()).add(output)
+            elif value.kind is Kind.WIDE or (
+                value.linear and not any(x.is_large_own for x in value.inputs)
+            ):
+                stack += value.inputs
+            else:
+                self.loose.add(value)
+
+    def bent_part(self, total: Value, straight: list[Value]) -> Value:
+        """A sum without its straight terms, which are added to `straight`.
+
+        So the nonlinear terms of a force make one output, in whatever order they were added.
+        """
+        if total not in self.parts and total.linear:
+            inside, terms = self.bent_inputs(total), []
+            for x in total.inputs:
+                if x in inside:
+                    x = self.bent_part(x, straight)
+                elif x.varies:
+                    straight.append(x)
+                    x = constant(np.zeros((), x.dtype))
+                terms.append(x)
+            part = derive(total.name, total.shape, total.dtype, terms, total.apply)
+            part.kind = Kind.WIDE
+            self.place(part)
+            self.level.setdefault(part, 1)
+            self.parts[total] = part
+        return self.parts.get(total, total)
+
+    def island(self, level: int, shape: tuple[int, ...], ends: set[Value]) -> Island:
+        def is_plain_sum(x: Value) -> bool:
+            # A mask stays inside, since it may hide what is not finite.
+            return x.linear and all(y.varies or y.size == 1 for y in x.inputs)
+
+        def is_straight_here(x: Value) -> bool:
+            return x.pointwise and x.shape == shape
+
+        outputs = _narrowest(ends, is_plain_sum)
+        outside = {x for x in ancestors(outputs) if x not in self.bent or x.shape != shape}
+        taps = _narrowest(
+            outside.intersection(_wide(ancestors(outputs, outside))), is_straight_here
+        )
+        edge = {*taps, *(x for x in outside if x.kind is not Kind.WIDE)}
+        inputs = [x for x in ancestors(outputs, edge) if x in edge]
+        own, shared = ([x for x in inputs if x.kind is kind] for kind in (Kind.OWN, Kind.SHARED))
+        return Island(level, shape, taps, own, shared, outputs)
+
+
+def _narrowest(values: set[Value], opens: Callable[[Value], bool]) -> list[Value]:
+    """Few values from which these follow, found by trading any that `opens` for its inputs.
+
+    This merges multiples of one value, and makes one real array of the parts of a complex one.
+    """
+
+    def width(values: set[Value]) -> int:
+        return sum(x.parts * (SMALL if x.size > 1 else 1) for x in values)
+
+    best = values
+    while traded := [values - {x} | {*_wide(x.inputs)} for x in sorted(values)[::-1] if opens(x)]:
+        values = min(traded, key=width)
+        best = min(best, values, key=width)
+    return sorted(best)
+
+
+def _wide(values: Iterable[Value]) -> list[Value]:
+    return [x for x in values if x.kind is Kind.WIDE]
+
+
+def _is_number(value: Value) -> bool:
+    return jnp.issubdtype(value.dtype, jnp.number) or value.dtype == bool

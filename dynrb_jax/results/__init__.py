@@ -1,0 +1,1 @@
+"""`Solution` and `Plan`, what can be computed from them, and their files."""

@@ -1,1 +1,0 @@
-"""The user's problem: its forms, its coordinates, and all reading of its jaxprs."""
