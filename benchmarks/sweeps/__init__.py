@@ -1,0 +1,1 @@
+"""Whole calls of `solve(rtol=)` on sweeps of the kind that people publish, against their peers."""
