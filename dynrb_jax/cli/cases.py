@@ -125,6 +125,18 @@ _SOLITONS = Case(
     dt=0.04,
     small_dt=2e-4,
 )
+# Narrower than the usual ranges, so that one basis and one step can serve all the samples.
+_BARRIER = Case(
+    models.barrier,
+    {"v": (0.8, 1.0), "b": (0.4, 0.8)},
+    points=256,
+    half_width=20,
+    final_time=20,
+    dt=0.08,
+    small_dt=2e-3,
+    rank=12,
+    checked=8,
+)
 
 # By name, then by the number of dimensions.
 _CASES = {
@@ -141,6 +153,7 @@ _CASES = {
     },
     "fput": {1: _CHAIN},
     "kdv": {1: _SOLITONS},
+    "barrier": {1: _BARRIER},
 }
 MODELS = (*_CASES, "lattice")
 

@@ -4,6 +4,7 @@ Each model returns a plain `Problem` that is not yet balanced. Its parameters ar
 array for each name, and the state takes their floating-point type.
 """
 
+from .barrier import barrier
 from .fput import fput
 from .kdv import kdv
 from .lattice import lattice
@@ -13,6 +14,7 @@ from .shallow_water import shallow_water
 from .wave import wave
 
 __all__ = [
+    "barrier",
     "fput",
     "kdv",
     "lattice",

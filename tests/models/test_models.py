@@ -13,6 +13,7 @@ SAMPLES = {
     models.schrodinger: {"a": 1.1, "w": 0.9, "g": 1.2},
     models.fput: {"a": 0.1, "alpha": 0.25, "beta": 0.15},
     models.kdv: {"a": 0.5, "w": 0.5},
+    models.barrier: {"v": 0.4, "b": 0.7},
 }
 every_model = pytest.mark.parametrize("model", SAMPLES, ids=lambda model: model.__name__)
 
@@ -173,11 +174,12 @@ def test_the_type_follows_the_parameters(model, dtype):
         return *fields, model(16).hamiltonian(*fields, sample)
 
     sample = {name: jax.ShapeDtypeStruct((), dtype) for name in SAMPLES[model]}
-    assert all(x.dtype == dtype for x in jax.eval_shape(state_and_energy, sample))
+    assert all(jnp.finfo(x.dtype).dtype == dtype for x in jax.eval_shape(state_and_energy, sample))
 
 
 @pytest.mark.slow
-@every_model
+# The barrier's H divides by a parameter.
+@pytest.mark.parametrize("model", [model for model in SAMPLES if model is not models.barrier])
 def test_the_polynomial_evaluator_applies(model):
     def step(params):
         state = drb.init(problem, params, rank=1)
@@ -260,3 +262,24 @@ def test_the_lattice_has_a_hessian_where_there_are_no_atoms(dtype):
     hamiltonian = models.lattice(4, 1).hamiltonian
     hessian = jax.jit(jax.hessian(lambda q: hamiltonian(q + 0j, LATTICE, 0.0)))
     assert np.isfinite(hessian(np.zeros(4, dtype))).all()
+
+
+def test_the_barrier_is_the_schrodinger_equation_in_the_distance_gone():
+    real, imaginary = noise(12)
+    psi, x, k = real + 1j * imaginary, grid(20, 12), 2 * np.pi * np.fft.fftfreq(12, 40 / 12)
+    kinetic = np.fft.ifft(k**2 / 2 * np.fft.fft(psi))
+    expected = kinetic + (0.7 * np.exp(-2 * x**2) - 1.3 * abs(psi) ** 2) * psi
+    gradient = jax.jit(jax.grad(models.barrier(12).hamiltonian))(psi, {"v": 0.4, "b": 0.7})
+    np.testing.assert_allclose(0.4 * gradient.conj() / 2, expected, atol=1e-12)
+
+
+def test_without_the_barrier_a_soliton_of_unit_mass_moves_left_at_unit_speed():
+    problem, sample, x = models.barrier(), {"v": 0.4, "b": 0.0}, grid(20, 256)
+    psi = start(problem, sample)
+    rate = -0.5j * jax.jit(jax.grad(problem.hamiltonian))(psi, sample).conj()
+    density = 0.325 / np.cosh(0.65 * (x - 10)) ** 2
+    np.testing.assert_allclose(abs(psi) ** 2, density)
+    assert density.sum() * 40 / 256 == pytest.approx(1, rel=1e-5)
+    # The tail that the box cuts off sends out a ripple.
+    slope = -1.3 * np.tanh(0.65 * (x - 10)) * density
+    np.testing.assert_allclose(2 * (psi.conj() * rate).real, slope, atol=5e-3)
