@@ -34,7 +34,7 @@ notebooks: $(VENV)/with-dev
 
 # About an hour on two idle cores. FLAGS=--quick only sees that they run.
 benchmarks: $(VENV)/with-test
-	for name in race rtol first_call scaling gradients tolerance paper basis_step; do \
+	for name in race first_call scaling gradients tolerance paper basis_step; do \
 		$(BIN)/python -m benchmarks.$$name $(FLAGS) || exit 1; \
 	done
 

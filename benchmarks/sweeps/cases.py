@@ -1,6 +1,7 @@
 """The nine sweeps, each written as a user would write it. All grids are periodic."""
 
 import dataclasses
+import itertools
 from collections.abc import Callable
 
 import jax.numpy as jnp
@@ -9,6 +10,8 @@ from jaxtyping import Array, Complex, Float
 from scipy.special import ndtri
 
 import dynrb_jax as drb
+
+from ..cases import CONDENSATES
 
 Field = Float[Array, "*grid"]
 Wave = Complex[Array, "*grid"]
@@ -24,16 +27,35 @@ class Sweep:
     end: float
     count: int = 10_000
     rtol: float = 1e-2
+    # The times that are saved after the start, evenly spaced.
+    saved: int = 1
+    # The true error is taken on the first so many samples: thousands, if it can sit in a few.
+    judged: int = 400
+    # Every combination of evenly spaced values, in place of random ones.
+    on_a_grid: bool = False
 
     @property
     def ts(self) -> list[float]:
-        return [0.0, self.end]
+        return np.linspace(0, self.end, self.saved + 1).tolist()
 
     def params(self, count: int | None = None, seed: int = 0) -> Params:
         """Uniform samples. A larger `count` keeps the samples of a smaller one."""
         low, high = np.transpose(list(self.ranges.values()))
-        values = np.random.default_rng(seed).uniform(low, high, (count or self.count, len(low)))
+        count = count or self.count
+        if self.on_a_grid:
+            axes = np.linspace(low, high, round(count ** (1 / len(low)))).T
+            values = np.array(list(itertools.product(*axes)))
+        else:
+            values = np.random.default_rng(seed).uniform(low, high, (count, len(low)))
         return dict(zip(self.ranges, values.T.copy(), strict=True))
+
+
+def take(params: Params, samples: np.ndarray | slice) -> Params:
+    return {name: values[samples] for name, values in params.items()}
+
+
+def size(params: Params) -> int:
+    return len(next(iter(params.values())))
 
 
 def grid(points: int, low: float, high: float) -> tuple[np.ndarray, float, np.ndarray]:
@@ -67,22 +89,6 @@ def strings() -> drb.Problem:
         return jnp.sum(p**2 + kappa * forward(q, dx) ** 2) / 2
 
     return drb.Problem(energy, lambda s: (bump, 0 * bump))
-
-
-def barrier() -> drb.Problem:
-    """A soliton that meets a barrier. H is divided by the speed, so that all end at t = 20."""
-    x, _, k = grid(256, -20, 20)
-    gamma = 0.65
-
-    def energy(psi: Wave, s: Sample) -> Number:
-        slope, density = jnp.fft.ifft(1j * k * jnp.fft.fft(psi)), abs(psi) ** 2
-        wall = s["b"] * jnp.exp(-2 * x**2)
-        return jnp.sum(abs(slope) ** 2 / 2 + wall * density - gamma * density**2) / s["v"]
-
-    def initial(s: Sample) -> Wave:
-        return (gamma / 2) ** 0.5 / jnp.cosh(gamma * (x - 10)) * jnp.exp(-1j * s["v"] * x)
-
-    return drb.Problem.complex(energy, initial)
 
 
 def vapour() -> drb.Problem:
@@ -155,27 +161,17 @@ def drum() -> drb.Problem:
     return drb.Problem(energy, lambda s: (jnp.exp(-2 * ((x + 4) ** 2 + (y - s["y0"]) ** 2)), 0 * x))
 
 
-CONDENSATES = {
-    "a": (0.95, 1.05),
-    "w": (1.4, 1.5),
-    "g": (1.8, 2.2),
-    "lam": (0.0, 0.3),
-    "kappa": (0.48, 0.52),
-    "d": (9.5, 10.5),
-    "tau": (1.4, 1.6),
-}
-
 SWEEPS = {
     "soliton": Sweep(soliton, {"eps": (0.9, 1.1)}, end=30.0),
     "strings": Sweep(strings, {f"w{n}": (0, 1) for n in (1, 2, 3, 4)}, end=30.0),
-    "barrier": Sweep(barrier, {"v": (0.1, 1), "b": (0, 1)}, end=20.0),
+    "barrier": Sweep(drb.models.barrier, {"v": (0.1, 1), "b": (0, 1)}, end=20.0, judged=5000),
     "vapour": Sweep(
         vapour,
         {"n2": (1e-10, 1e-9), "saturation": (5e4, 1e6), "alpha": (21, 30)},
         end=0.2,
         count=125_000,
     ),
-    "kinks": Sweep(kinks, {"v": (0.15, 0.6)}, end=50.0),
+    "kinks": Sweep(kinks, {"v": (0.15, 0.6)}, end=50.0, judged=10_000),
     "pool": Sweep(pool, {"alpha": (0.2, 0.5), "beta": (1.1, 1.7)}, end=20.0),
     "plasma": Sweep(plasma, {"a": (0.03, 0.06), "sigma": (0.8, 1)}, end=20.0),
     "drum": Sweep(
@@ -184,5 +180,7 @@ SWEEPS = {
         end=8.0,
         count=100_000,
     ),
-    "lattice": Sweep(drb.models.lattice, CONDENSATES, end=20.0, count=100_000, rtol=7e-3),
+    "lattice": Sweep(
+        drb.models.lattice, CONDENSATES, end=20.0, count=100_000, rtol=7e-3, judged=200
+    ),
 }
