@@ -15,7 +15,6 @@ from .problem.samples import check_params, check_params_like, check_same_samples
 from .problem.system import System
 from .results.files import Record, read_record
 from .results.solution import Solution
-from .solver.start import project
 from .surrogate.files import read_fit, read_params
 from .surrogate.fingerprint import check_fingerprint
 from .surrogate.rules import check_witnesses
@@ -109,19 +108,16 @@ def _load_surrogate(archive: Archive, record: Record, problem: Problem, given: P
             "problem that it was fitted on. If that needs the methods of your own class of "
             "parameters, pass those samples too: `load(path, problem, params)`."
         ) from error
-    fit = read_fit(archive, record, params)
+    verdict, predictor = read_fit(archive, record, params)
     check_fingerprint(archive, system, params)
 
-    def ride() -> PyTree:
-        return fit.carrier.carry(system, params, project(system, params, fit.start.modes), None)
-
     solution = Solution(**record._asdict(), problem=system.problem, params=params)
-    surrogate = Surrogate(solution, **fit._asdict())
-    if record.evaluator == "sampled":
+    surrogate = Surrogate(solution, verdict, predictor)
+    if "rider/features" in archive:
         check_witnesses(archive, functools.partial(amplitudes_of, surrogate), params, record.states)
     else:
         with archive.blamed("the arrays under `tape/` are not those that its method records"):
-            jax.eval_shape(ride)
+            jax.eval_shape(lambda: amplitudes_of(surrogate, params))
     return surrogate
 
 

@@ -1,34 +1,32 @@
 """`solve`, `fit` and `step`, which join several layers of the package."""
 
-import dataclasses
 from typing import Any
 
 import equinox as eqx
 from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from .core.chunks import take_samples
+from .core import devices
 from .core.status import announce, traced
 from .core.values import Numbers, check_positive, check_time
-from .evaluators.choice import EvaluatorName
+from .evaluators.choice import EvaluatorName, check_request, choose_evaluator
 from .evaluators.sampled.options import Sampled
 from .methods.base import Method
 from .problem.checks import check_system
 from .problem.problem import Problem
 from .problem.system import System
 from .results.accuracy import distance_from_full
-from .results.job import Options
+from .results.job import Options, run_job, solve_ensemble
 from .results.plan import Plan
 from .results.solution import Solution
 from .routes.tune import fit_within, solve_within
-from .solver.checks import check_evaluator, check_method, check_state, check_times
-from .solver.run import Settings, vetted
+from .solver.checks import check_method, check_state, check_times
+from .solver.run import Settings
 from .solver.schedule import Schedule
 from .solver.spread import Job
 from .solver.start import judge_state
 from .solver.state import State, at_index
 from .solver.stepping import Info, describe_step
-from .surrogate.probing import evolve_any, solve_ensemble
 from .surrogate.surrogate import Surrogate, fit_ensemble
 
 
@@ -143,10 +141,14 @@ def step(
         The new state, which is NaN if the step failed, and an `Info`.
     """
     system, params = check_system(problem, params)
-    settings = Settings(check_method(method), check_evaluator(evaluator, method))
-    settings.method.check(system)
-    check_state(state, system, params, settings.method.moves_basis)
-    settings = vetted(settings, system, params, 2 * len(state.modes) + len(state.casimirs))
+    request = check_request(evaluator)
+    method = check_method(method, request)
+    method.check(system)
+    check_state(state, system, params, method.moves_basis)
+    moving = method.moves_basis or system.time_dependent
+    settings = Settings(
+        method, choose_evaluator(request, system, params, len(state.modes), moving=moving)
+    )
     return _step(system, params, state, check_time(dt, "dt", nonzero=True), settings)
 
 
@@ -154,17 +156,13 @@ def step(
 def _step(
     system: System, params: PyTree, state: State, dt: Array, settings: Settings
 ) -> tuple[State, Info]:
-    job = Job(
-        system, params, state, judge_state(system, state), Schedule.single(state.t, dt), settings
-    )
-    run, picks, probes = evolve_any(job)
-    after = at_index(run.states, 1)
-    if isinstance(settings.evaluator, Sampled):
-        settings = dataclasses.replace(settings, evaluator="lifted")
-    if picks is not None and probes is not None:
-        # What the basis misses is measured on the probes alone.
-        params, run = take_samples(params, picks.samples), run._replace(states=probes.states)
-    return after, describe_step(system, params, run, settings)
+    # A state that is spread evenly over a mesh stays there.
+    mesh, stored = devices.mesh_of(state.amplitudes), len(state.stored_weights)
+    mesh = mesh if devices.padded_count(stored, mesh) == stored else None
+    schedule = Schedule.single(state.t, dt)
+    job = Job(system, params, state, judge_state(system, state), schedule, settings, mesh)
+    run = run_job(job)
+    return at_index(run.states, 1), describe_step(job, run)
 
 
 def reduced_error(

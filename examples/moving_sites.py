@@ -23,7 +23,7 @@ def main(path: str = "docs/sites.png") -> None:
     x = np.linspace(-10, 10, POINTS, endpoint=False)
     heights = np.array([surrogate.solution.mean(index)[0] for index in range(len(ts))])
     # With every step saved, the record has one block for each, after those of the first step.
-    sites = np.asarray(surrogate.carrier.tape.stages[0].stops[0].sites)[-STEPS:, 0]
+    sites = np.asarray(surrogate.predictor.carrier.tape.stages[0].stops[0].sites)[-STEPS:, 0]
 
     figure, axes = plt.subplots(figsize=(7, 3.6), layout="constrained")
     image = axes.pcolormesh(x, ts, heights, cmap="Blues", vmin=1, vmax=1.08, rasterized=True)

@@ -16,13 +16,17 @@ if jax.__version_info__ < (0, 11):  # Later versions have only the slower code g
 _MOST_ENTRIES = 2**20
 
 
+def runs_now(arguments: Any) -> bool:
+    """Whether a call with these arguments is outside every `jit`, `vmap` and `grad`."""
+    return not traced((jax.device_put(0), arguments))
+
+
 def jit_for(entries: int, function: Callable) -> Callable:
     """`equinox.filter_jit`, unoptimised if `function` works through few entries of arrays."""
 
     def call(*args: Any) -> Any:
         # Only the outermost `jit` may have options, and `grad` stages its tangents in another.
-        outermost = not traced((jax.device_put(0), args))
-        hasty = entries <= _MOST_ENTRIES and outermost and jax.default_backend() == "cpu"
+        hasty = entries <= _MOST_ENTRIES and runs_now(args) and jax.default_backend() == "cpu"
         return _jit(function, hasty)(*args)
 
     return call

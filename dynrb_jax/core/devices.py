@@ -25,7 +25,7 @@ Devices = Mesh | AbstractMesh | None
 EVERYWHERE = PartitionSpec()
 
 
-def along(axis: int) -> PartitionSpec:
+def samples_along(axis: int) -> PartitionSpec:
     """The layout of an array whose samples run along this axis, on any mesh."""
     return PartitionSpec(*[None] * axis, "samples")
 
@@ -163,7 +163,7 @@ def place(tree: Tree, mesh: Devices, axis: int | None = None) -> Tree:
 
     def move(x: Array) -> Array:
         if axis is not None and x.shape[axis] % mesh.size == 0:
-            return jax.device_put(x, NamedSharding(mesh, _spec(along(axis), mesh)))
+            return jax.device_put(x, NamedSharding(mesh, _spec(samples_along(axis), mesh)))
         if not _traced(x):
             here = getattr(x.sharding, "mesh", None)
             # An uncommitted array goes wherever it is needed, which spares processes a comparison.
@@ -194,6 +194,16 @@ def on_each_device(function: Callable, mesh: Devices, inputs: tuple, outputs: Py
     return run
 
 
+def on_every_device(function: Callable[[Tree], Any], argument: Tree, mesh: Devices) -> Any:
+    """`function(argument)`, which each device of the mesh computes whole, with no communication."""
+    return function(argument) if mesh is None else _on_every_device(function, argument, mesh)
+
+
+@eqx.filter_jit
+def _on_every_device(function: Callable[[Tree], Any], argument: Tree, mesh: Devices) -> Any:
+    return on_each_device(lambda _, x: function(x), mesh, (EVERYWHERE,), EVERYWHERE)(argument)
+
+
 def leads(axis: str | None) -> Bool[Array, ""]:
     """True on exactly one device."""
     return jnp.array(True) if axis is None else jax.lax.axis_index(axis) == 0
@@ -202,10 +212,6 @@ def leads(axis: str | None) -> Bool[Array, ""]:
 def gather(x: Any, axis: str | None) -> Any:
     """Each device's value, stacked."""
     return jax.tree.map(lambda x: x[None], x) if axis is None else jax.lax.all_gather(x, axis)
-
-
-def anywhere(condition: Bool[Array, "..."], axis: str | None) -> Bool[Array, "..."]:
-    return gather(condition, axis).any(axis=0)
 
 
 def flag_first_sample(bad: Bool[Array, " samples"], status: Status, axis: str | None) -> Verdict:

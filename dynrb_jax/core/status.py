@@ -74,8 +74,9 @@ _MESSAGES = {
         "all such samples. Fit again on samples that surround them."
     ),
     Status.ROUND_OFF: (
-        "The polynomial evaluator lost over half its digits, since H's terms cancel this far from "
-        'zero. Measure q and p from their rest values, or use evaluator="lifted".'
+        "The run lost over half its digits to round-off. Measure q, p and time from values near "
+        "the motion, `balance` the problem, or work in float64. With `throw=True`, the warning "
+        "names the cause."
     ),
     Status.UNDERSAMPLED: (
         "The sampled evaluator failed its own test{where}. Raise `sites` and `probes` in "
@@ -103,6 +104,7 @@ class Cause(enum.IntEnum):
     LOST_MOTION = 5
     SMALL_LEAF = 6
     OUT_OF_RANGE = 7
+    CANCELLED_TERMS = 8
 
 
 _CAUSES = {
@@ -131,6 +133,10 @@ _CAUSES = {
     Cause.OUT_OF_RANGE: (
         "The state, its velocity or the step is so near the smallest floating-point number that "
         "over half its digits are lost. Choose units in which they are nearer to one."
+    ),
+    Cause.CANCELLED_TERMS: (
+        "The polynomial evaluator lost over half its digits, since H's terms cancel this far from "
+        'zero. Measure q and p from their rest values, or use evaluator="lifted".'
     ),
     Cause.COARSE_TIME: (
         "The times are so far from zero that their round-off changes H. Measure time from the "
@@ -174,15 +180,23 @@ def all_clear() -> Verdict:
     return flag(False, Status.OK)
 
 
-def _announcer() -> Callable[..., np.ndarray]:
-    """`_announce` for the user's line, found now: a compiled program runs with no such stack."""
+def _calling_line() -> tuple[str, int, str]:
+    """The file, the line and the module of the user's call."""
     frame = inspect.currentframe()
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _LIBRARIES:
         frame = frame.f_back
     if frame is None:
-        return _announcer_at(__file__, 1, __name__)
-    module = frame.f_globals.get("__name__", "<string>")
-    return _announcer_at(frame.f_code.co_filename, frame.f_lineno, module)
+        return __file__, 1, __name__
+    return frame.f_code.co_filename, frame.f_lineno, frame.f_globals.get("__name__", "<string>")
+
+
+def warn(message: str) -> None:
+    warnings.warn_explicit(message, UserWarning, *_calling_line())
+
+
+def _announcer() -> Callable[..., np.ndarray]:
+    """`_announce` for the user's line, found now: a compiled program runs with no such stack."""
+    return _announcer_at(*_calling_line())
 
 
 @functools.cache
@@ -227,6 +241,11 @@ def announce(verdict: Verdict, result: Tree) -> Tree:
     )
     # The compiler drops a callback that nothing depends on.
     return jax.tree.map(lambda x: jnp.where(passed, x, jnp.zeros_like(x)), result)
+
+
+def may_hold(condition: ArrayLike) -> bool:
+    """False if the condition is known not to hold, so that what it guards need not be compiled."""
+    return traced(condition) or bool(condition)
 
 
 def traced(tree: PyTree) -> bool:

@@ -7,10 +7,11 @@ import reprlib
 from collections.abc import Sequence
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, PyTree
 
 Numbers = ArrayLike | Sequence[float]
 
@@ -92,6 +93,11 @@ def concrete(value: Any, name: str) -> np.ndarray:
         if (array := np.asarray(value)).dtype.kind in "iuf":
             return array
     raise TypeError(f"`{name}` must be given as real numbers, not as {reprlib.repr(value)}.")
+
+
+def without_gradient(tree: PyTree) -> PyTree:
+    """Hide the arrays from differentiation, as the inputs of a check must be."""
+    return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if eqx.is_array(x) else x, tree)
 
 
 def check_positive(value: ArrayLike, name: str) -> float:

@@ -6,7 +6,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Array, Complex, Float, Int, PyTree
+from jaxtyping import Array, Bool, Complex, Float, Int, PyTree
 
 from ..core.linalg import join
 from ..core.rows import Fields
@@ -86,6 +86,44 @@ class Evaluator(eqx.Module):
     def check(self, basis: Fields, x: Coordinates, t: Time, span: Time) -> Verdict:
         """Whether the products can be believed, at the end of a run of this `span`."""
         return all_clear()
+
+
+class Cost(NamedTuple):
+    """In multiply-adds of a matrix product on a CPU. The first two leave out compiling."""
+
+    ensemble: float
+    new_sample: float
+    compiling: float
+
+
+class Size(NamedTuple):
+    """What the cost of a run depends on, beside its system."""
+
+    samples: int
+    rank: int
+    steps: int
+    # False if the basis stands still and H ignores time, so that work on the grid is done once.
+    moving: bool = True
+
+
+class Choice(eqx.Module):
+    """An evaluator as it is chosen for a run, before it has the samples of a device."""
+
+    # How many of the samples it evaluates, while all others ride. None if it takes them all.
+    probes: int | None = eqx.field(default=None, static=True, kw_only=True)
+    # How many numbers it fits to the probes; and, once they are picked, to which of them.
+    features: int = eqx.field(default=0, static=True, kw_only=True)
+    fitted: Bool[Array, " probes"] | None = eqx.field(default=None, kw_only=True)
+    # The `Solution.sampling_error` of a run with no probes.
+    sampling_error: float | None = eqx.field(default=None, static=True, kw_only=True)
+
+    @abc.abstractmethod
+    def build(self, system: System, params: PyTree) -> Evaluator:
+        """The evaluator of these samples."""
+
+    @abc.abstractmethod
+    def cost(self, system: System, size: Size) -> Cost:
+        """What a run would cost."""
 
 
 def turn(gradient: Float[Array, "directions samples"], rank: int) -> Complex[Array, "rank samples"]:

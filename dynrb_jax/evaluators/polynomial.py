@@ -19,7 +19,7 @@ from jaxtyping import Array, Float, Int, PyTree
 from ..core.chunks import map_chunks
 from ..core.linalg import dot, split
 from ..core.rows import Fields
-from ..core.status import Status, Verdict, flag
+from ..core.status import Cause, Status, Verdict, flag
 from ..geometry.derivatives import Convergence
 from ..problem.degree import read
 from ..problem.system import System
@@ -96,7 +96,8 @@ class Polynomial(Evaluator):
         )
         table = jnp.stack([expanded - lifted, allowed, x[: len(lifted)]])
         error, allowed, size = jnp.abs(table).max(axis=(1, 2))
-        return flag((error > allowed) & (error * span > 64 * eps * size), Status.ROUND_OFF)
+        lost = (error > allowed) & (error * span > 64 * eps * size)
+        return flag(lost, Status.ROUND_OFF).because(Cause.CANCELLED_TERMS)
 
     def _moving(self, directions: int) -> int:
         """How many of the directions are not Casimirs."""

@@ -22,6 +22,8 @@ class Method(eqx.Module):
     """A time integrator for the factors. It sees the field only through `Ensemble`."""
 
     moves_basis: ClassVar[bool] = True
+    # Whether it relies on the Hamiltonian structure, which a fitted field lacks.
+    needs_exact_field: ClassVar[bool] = True
     # Whether the first step after `init` is cut into pieces, for spare modes to find a direction.
     cuts_first_step: ClassVar[bool] = False
 

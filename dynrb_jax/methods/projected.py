@@ -30,6 +30,7 @@ class ProjectedRK(Method):
     """
 
     order: int = eqx.field(default=4, static=True, converter=as_plain_integer)
+    needs_exact_field: ClassVar[bool] = False
     cuts_first_step: ClassVar[bool] = True
 
     def __check_init__(self) -> None:

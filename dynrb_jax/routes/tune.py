@@ -11,10 +11,9 @@ from tqdm import tqdm
 from ..core.status import Status, announce_if_known
 from ..core.values import Numbers, check_count, check_positive
 from ..problem.problem import Problem
-from ..results.job import Options
+from ..results.job import Options, solve_ensemble
 from ..results.plan import Plan
 from ..results.solution import Solution
-from ..surrogate.probing import solve_ensemble
 from ..surrogate.surrogate import Surrogate, fit_ensemble
 from .search import Outcome, Search
 

@@ -1,6 +1,5 @@
 """Checks of what a run is given beside the problem: options, times, a rank, a state."""
 
-import typing
 from typing import Any
 
 import jax
@@ -9,9 +8,8 @@ import numpy as np
 from jaxtyping import ArrayLike, Float, PyTree
 
 from ..coordinates import Modes
-from ..core.values import Numbers, as_array, check_choice, check_positive, concrete, is_integer
-from ..evaluators.choice import EvaluatorName
-from ..evaluators.sampled.options import Sampled
+from ..core.values import Numbers, as_array, check_positive, concrete, is_integer
+from ..evaluators.choice import Request, is_exact
 from ..geometry.forms import complex_basis
 from ..geometry.kernels import manifold_distance
 from ..methods.base import Method
@@ -22,7 +20,7 @@ from .schedule import Schedule
 from .state import State
 
 
-def check_method(method: Method | None) -> Method:
+def check_method(method: Method | None, request: Request) -> Method:
     if method is None:
         return ProjectedRK()
     if not isinstance(method, Method):
@@ -30,24 +28,12 @@ def check_method(method: Method | None) -> Method:
             f"`method` must be an instance such as `ProjectedRK()`, `PartitionedRK()` or "
             f"`EnergyConserving()`, not {method!r}."
         )
-    return method
-
-
-def check_evaluator(
-    evaluator: EvaluatorName | Sampled | None, method: Method | None
-) -> EvaluatorName | Sampled:
-    if evaluator is None:
-        return "auto"
-    if not isinstance(evaluator, Sampled):
-        check_choice(evaluator, "evaluator", typing.get_args(EvaluatorName))
-        if evaluator != "sampled":
-            return evaluator
-    if not isinstance(check_method(method), ProjectedRK):
+    if method.needs_exact_field and not is_exact(request):
         raise ValueError(
             f"The sampled evaluator needs `ProjectedRK`, not `{type(method).__name__}`: its fitted "
             'field is not Hamiltonian. Leave out `method`, or use evaluator="lifted".'
         )
-    return evaluator if isinstance(evaluator, Sampled) else Sampled()
+    return method
 
 
 def check_rank(rank: Any, pairs: int, count: int) -> int:

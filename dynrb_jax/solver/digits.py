@@ -12,8 +12,9 @@ from jaxtyping import Array, Complex, Float, Int, PyTree
 from ..core.compiling import jit_for
 from ..core.linalg import join, length, noise, unit_of
 from ..core.status import Cause, Status, Verdict, flag, traced
+from ..core.values import without_gradient
 from ..problem.system import System
-from .instability import constant, lift_one
+from .instability import lift_one
 from .schedule import Schedule
 from .state import State, factors_of
 
@@ -49,7 +50,7 @@ def judge_digits(
 ) -> Verdict:
     """Add a warning to the `verdict` if a field of one sample has lost half its digits."""
     work = 4 * system.entries + states.amplitudes[0].size
-    return jit_for(work, _judge)(*constant((system, params, states, schedule, verdict)))
+    return jit_for(work, _judge)(*without_gradient((system, params, states, schedule, verdict)))
 
 
 def _telling_sample(z: Complex[Array, "2 rank samples"]) -> Int[Array, ""]:

@@ -8,13 +8,13 @@ done so in modes that are too fast for the step. Only those two samples are ever
 from collections.abc import Callable
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float, Int, PyTree
 
 from ..core.linalg import dot, length, unit_of
 from ..core.rows import Fields, lift_rows
+from ..core.values import without_gradient
 from ..evaluators.base import Time
 from ..methods.ensemble import Factors
 from ..problem.system import System
@@ -75,7 +75,9 @@ def add_gain(
     of the step's start and that of its end, so the lesser gain counts. `gains` holds the sum,
     relative to the largest size of H's terms so far, and the square root of that size.
     """
-    system, (summed, peak), fields, sample, t, dt = constant((system, gains, fields, sample, t, dt))
+    system, (summed, peak), fields, sample, t, dt = without_gradient(
+        (system, gains, fields, sample, t, dt)
+    )
     h = dt.astype(summed.dtype)
 
     def under(t: Time) -> tuple[Array, Array, Array]:
@@ -119,12 +121,12 @@ def ran_away(
     `sizes` are their norms, and `fields_of(times, sample)` gives one of them at two times. A
     system that conserves no energy needs the `gains` from `add_gain` at each time.
     """
-    system, params, sizes = constant((system, params, sizes))
+    system, params, sizes = without_gradient((system, params, sizes))
     largest, floor = sizes.max(axis=1), jnp.maximum(sizes[0], _SMALLEST * largest_start)
     growth = sizes / jnp.where(floor > 0, floor, 1)
 
     def pick(index: Array, sample: Array) -> tuple[Fields, PyTree, Time]:
-        fields = constant(fields_of(jnp.stack([0, index]), sample))
+        fields = without_gradient(fields_of(jnp.stack([0, index]), sample))
         return fields, jax.tree.map(lambda x: x[sample], params), schedule.ts[index]
 
     def examine(index: Array) -> Array:
@@ -188,7 +190,7 @@ def conserves_energy(system: System) -> bool:
 
 def lift_one(system: System, casimirs: Array, factors: Factors, sample: Int[Array, ""]) -> Fields:
     """One sample at each of the times on the first axis of the factors."""
-    casimirs, factors = constant((casimirs, factors))
+    casimirs, factors = without_gradient((casimirs, factors))
     moving = system.frame.decode(dot(factors.amplitudes[:, None, :, sample], factors.modes)[:, 0])
     return tuple(map(jnp.add, moving, lift_rows(casimirs[:, sample], system.frame.kernel(moving))))
 
@@ -203,7 +205,7 @@ def factors_ran_away(
     gather: Callable[[Array], Array] = lambda x: x[None],
 ) -> Bool[Array, " times"]:
     """`ran_away` for the factors at the saved times; `gather` stacks all devices' values."""
-    sizes = length(constant(saved.amplitudes), axis=1)
+    sizes = length(without_gradient(saved.amplitudes), axis=1)
 
     def fields_of(times: Array, sample: Array) -> Fields:
         return lift_one(system, casimirs, jax.tree.map(lambda x: x[times], saved), sample)
@@ -219,11 +221,8 @@ def outgrew(
 
     They count as unstable at ten times the largest norm that the `steering` samples have had.
     """
-    sizes = length(constant(riders), axis=1).max(axis=1)
+    sizes = length(without_gradient(riders), axis=1).max(axis=1)
     head_start = jnp.maximum(sizes[0] / jnp.where(steering[0] > 0, steering[0], jnp.inf), 1)
-    return sizes / (10 * head_start) > jnp.maximum(jax.lax.cummax(constant(steering)), sizes[0])
-
-
-def constant(tree: PyTree) -> PyTree:
-    """Hide a check's inputs from differentiation."""
-    return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if eqx.is_array(x) else x, tree)
+    return sizes / (10 * head_start) > jnp.maximum(
+        jax.lax.cummax(without_gradient(steering)), sizes[0]
+    )

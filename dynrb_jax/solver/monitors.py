@@ -10,11 +10,11 @@ from jaxtyping import Array, Bool, Inexact, PyTree
 from ..core.chunks import chunk_size, map_chunks
 from ..core.rows import lift_rows
 from ..core.status import Cause, Status, Verdict, all_clear, flag, traced
+from ..core.values import without_gradient
 from ..evaluators.base import Time
 from ..geometry.derivatives import Convergence
 from ..methods.ensemble import Ensemble, Factors
 from ..problem.system import System
-from .instability import constant
 from .schedule import Schedule
 from .state import State, shown_coordinates
 from .truncation import needed_rank
@@ -42,7 +42,7 @@ def judge_rank(ensemble: Ensemble, factors: Factors, tol: Array | None, t: Time)
 
 def judge_evaluator(ensemble: Ensemble, factors: Factors, t: Time, span: Time) -> Verdict:
     """The evaluator's check of itself, on whichever device fares worst."""
-    ensemble, factors, t, span = constant((ensemble, factors, t, span))
+    ensemble, factors, t, span = without_gradient((ensemble, factors, t, span))
     each = ensemble.measure.gather(
         ensemble.evaluator.check(*ensemble.real_factors(factors), t, span)
     )
@@ -67,7 +67,7 @@ def explain(
     """
 
     def search() -> Verdict:
-        return judge_force(*constant((system, params, t, state))).then(verdict)
+        return judge_force(*without_gradient((system, params, t, state))).then(verdict)
 
     if traced(verdict):
         broke = (verdict.code == Status.BLOW_UP) | (verdict.code == Status.NOT_CONVERGED)

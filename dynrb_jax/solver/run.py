@@ -11,14 +11,12 @@ from jaxtyping import Array, Bool, Complex, Float, Int, PyTree
 
 from ..core.linalg import length
 from ..core.status import Verdict
-from ..evaluators.base import Evaluator, Rider, Time
-from ..evaluators.choice import EvaluatorName, choose_evaluator, vet_evaluator
-from ..evaluators.sampled.options import Sampled
+from ..core.values import without_gradient
+from ..evaluators.base import Choice, Rider, Time
 from ..geometry.derivatives import Convergence, no_iteration
 from ..methods.base import Method
-from ..methods.ensemble import Ensemble, Factors, Measure
-from ..problem.system import System
-from .instability import add_gain, any_has_grown, constant, lift_one, no_gains
+from ..methods.ensemble import Ensemble, Factors
+from .instability import add_gain, any_has_grown, lift_one, no_gains
 from .loop import march
 from .monitors import blank, judge_evaluator, judge_rank, judge_step
 from .schedule import Schedule
@@ -29,13 +27,11 @@ class Settings(eqx.Module):
     """How to take the steps."""
 
     method: Method
-    evaluator: EvaluatorName | Sampled = eqx.field(static=True)
+    evaluator: Choice
     tol: Float[Array, ""] | None = None
     # Whether to keep each step's record, for new samples to ride on.
     record: bool = eqx.field(static=True, default=False)
     progress: bool = eqx.field(static=True, default=False)
-    # For a run on one device: an evaluator that is built already, in place of choosing one.
-    given: Evaluator | None = None
 
 
 class Report(eqx.Module):
@@ -52,7 +48,6 @@ class Report(eqx.Module):
     tape: PyTree
     rider: Rider | None
     evaluator: str = eqx.field(static=True)
-    sampling_error: Float[Array, ""] | None = None
 
 
 class _Progress(NamedTuple):
@@ -63,32 +58,6 @@ class _Progress(NamedTuple):
     convergence: Convergence
     # From `add_gain`; None if energy is conserved.
     gains: Float[Array, " 2"] | None
-
-
-def vetted(settings: Settings, system: System, params: PyTree, directions: int) -> Settings:
-    """The settings, with the lifted evaluator if the polynomial one would be wrong or dearer."""
-    moving, record = _is_moving(system, settings), settings.record
-    name = vet_evaluator(
-        settings.evaluator, system, params, directions, moving=moving, record=record
-    )
-    return dataclasses.replace(settings, evaluator=name)
-
-
-def _is_moving(system: System, settings: Settings) -> bool:
-    return settings.method.moves_basis or system.time_dependent
-
-
-def build_ensemble(
-    system: System, params: PyTree, rank: int, settings: Settings, casimirs: Array, measure: Measure
-) -> Ensemble:
-    if settings.given is not None:
-        return Ensemble(system, settings.given, measure, casimirs)
-    assert not isinstance(settings.evaluator, Sampled)
-    moving = _is_moving(system, settings)
-    evaluator = choose_evaluator(
-        settings.evaluator, system, params, 2 * rank + len(casimirs), moving
-    )
-    return Ensemble(system, evaluator, measure, casimirs)
 
 
 def run_steps(
@@ -166,7 +135,7 @@ def _conclude(
 ) -> tuple[Factors, Report]:
     factors, last = saved.factors, jax.tree.map(lambda x: x[-1], saved)
     ensemble = _with_state(ensemble, last.evaluator_state)
-    sizes, evaluator = length(constant(factors.amplitudes), axis=1), ensemble.evaluator
+    sizes, evaluator = length(without_gradient(factors.amplitudes), axis=1), ensemble.evaluator
     largest_start = ensemble.measure.gather(sizes[0].max()).max()
     grown = ensemble.measure.gather(any_has_grown(sizes, largest_start)).any()
     rounding = judge_evaluator(ensemble, last.factors, schedule.ts[-1], jnp.abs(schedule.duration))

@@ -5,18 +5,19 @@ import functools
 from typing import NamedTuple
 
 import equinox as eqx
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Bool, Float, PyTree
 
 from ..core import devices
 from ..core.chunks import pad_samples
-from ..core.devices import EVERYWHERE, Devices, along
-from ..core.status import Verdict, all_clear, traced
-from ..methods.ensemble import Factors, Measure
+from ..core.devices import EVERYWHERE, Devices, samples_along
+from ..core.status import Verdict, all_clear, may_hold
+from ..evaluators.sampled.probes import Picks
+from ..methods.ensemble import Ensemble, Factors, Measure
 from ..problem.system import System
 from .digits import judge_digits, may_lose_digits
 from .instability import factors_ran_away
 from .monitors import conclude, judge_clock
-from .run import Report, Settings, build_ensemble, run_steps
+from .run import Report, Settings, run_steps
 from .schedule import Schedule
 from .state import State, factor_layout, factors_of
 
@@ -40,13 +41,16 @@ class Run(NamedTuple):
     report: Report
     schedule: Schedule
     duration: Float[Array, ""]
+    # If only probes steered: which they were, and how far riders erred from them.
+    picks: Picks | None = None
+    sampling_error: Float[Array, ""] | None = None
 
 
 def evolve(job: Job) -> Run:
     """Take the steps. Outside `jit`, the checks that follow compile only if they are needed."""
     run = _take_steps(job)
     states, verdict = run.states, run.report.verdict
-    if traced(run.report.grown) or run.report.grown:
+    if may_hold(run.report.grown):
         factors, verdict = _cut_at_instability(job, factors_of(states), run.report.gains, verdict)
         states = dataclasses.replace(states, **factors._asdict())
     if may_lose_digits(job.system, states, job.schedule):
@@ -54,17 +58,9 @@ def evolve(job: Job) -> Run:
     return run._replace(states=states, report=dataclasses.replace(run.report, verdict=verdict))
 
 
-def mesh_for(job: Job) -> Devices:
-    """Without a mesh, a state that is spread evenly over one stays there."""
-    if job.mesh is not None:
-        return job.mesh
-    held, stored = devices.mesh_of(job.state.amplitudes), len(job.state.stored_weights)
-    return held if devices.padded_count(stored, held) == stored else None
-
-
 @eqx.filter_jit
 def _take_steps(job: Job) -> Run:
-    system, params, state, verdict, schedule, settings, _ = job
+    system, params, state, verdict, schedule, settings, mesh = job
     rank, stored = len(state.modes), len(state.stored_weights)
     verdict = verdict.then(judge_clock(system, schedule))
     if settings.method.cuts_first_step:
@@ -79,12 +75,13 @@ def _take_steps(job: Job) -> Run:
         weights: Array,
     ) -> tuple[Factors, Report]:
         system, verdict, schedule, settings = shared
-        ensemble = build_ensemble(system, params, rank, settings, casimirs, Measure(weights, axis))
+        evaluator = settings.evaluator.build(system, params)
+        ensemble = Ensemble(system, evaluator, Measure(weights, axis), casimirs)
         can_grow = rank < min(system.pairs, state.count)
         return run_steps(ensemble, params, factors, verdict, schedule, settings, can_grow)
 
-    inputs = (EVERYWHERE, along(0), factor_layout(1), along(1), along(0))
-    run = devices.on_each_device(on_device, mesh_for(job), inputs, (factor_layout(2), EVERYWHERE))
+    inputs = (EVERYWHERE, samples_along(0), factor_layout(1), samples_along(1), samples_along(0))
+    run = devices.on_each_device(on_device, mesh, inputs, (factor_layout(2), EVERYWHERE))
     factors, report = run(
         (system, verdict, schedule, settings),
         pad_samples(params, stored),
@@ -107,6 +104,25 @@ def _take_steps(job: Job) -> Run:
 def _cut_at_instability(
     job: Job, saved: Factors, gains: Array | None, verdict: Verdict
 ) -> tuple[Factors, Verdict]:
+    unstable = find_instability(
+        job.system, job.params, job.state.casimirs, saved, job.schedule, gains, job.mesh
+    )
+    # After any other failure the factors are NaN, so an instability that shows came before it.
+    saved, found = conclude(saved, all_clear(), unstable, job.schedule)
+    return saved, found.then(verdict)
+
+
+def find_instability(
+    system: System,
+    params: PyTree,
+    casimirs: Array,
+    saved: Factors,
+    schedule: Schedule,
+    gains: Array | None,
+    mesh: Devices,
+) -> Bool[Array, " times"]:
+    """At each saved time, whether the samples on any device have gone unstable."""
+
     def on_device(
         axis: str | None, shared: tuple, params: PyTree, saved: Factors, casimirs: Array
     ) -> Array:
@@ -114,10 +130,7 @@ def _cut_at_instability(
         gather = functools.partial(devices.gather, axis=axis)
         return factors_ran_away(system, params, casimirs, saved, schedule, gains, gather)
 
-    inputs = (EVERYWHERE, along(0), factor_layout(2), along(1))
-    search = devices.on_each_device(on_device, mesh_for(job), inputs, EVERYWHERE)
-    params = pad_samples(job.params, len(job.state.stored_weights))
-    unstable = search((job.system, job.schedule, gains), params, saved, job.state.casimirs)
-    # After any other failure the factors are NaN, so an instability that shows came before it.
-    saved, found = conclude(saved, all_clear(), unstable, job.schedule)
-    return saved, found.then(verdict)
+    inputs = (EVERYWHERE, samples_along(0), factor_layout(2), samples_along(1))
+    search = devices.on_each_device(on_device, mesh, inputs, EVERYWHERE)
+    params = pad_samples(params, saved.amplitudes.shape[-1])
+    return search((system, schedule, gains), params, saved, casimirs)

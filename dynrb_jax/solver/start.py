@@ -12,7 +12,7 @@ from ..coordinates import Modes
 from ..core import devices
 from ..core.chunks import chunk_size, count_samples, finite_samples, map_chunks, pad_samples
 from ..core.compiling import jit_for
-from ..core.devices import EVERYWHERE, Devices, along
+from ..core.devices import EVERYWHERE, Devices, samples_along
 from ..core.linalg import full_precision, join, mix, noise, split
 from ..core.rows import Fields, combine_rows, lift_rows, project_rows
 from ..core.status import Status, Verdict, flag
@@ -134,8 +134,10 @@ def _begin(
             verdict = verdict.then(flag(~(mean_square <= 1), Status.RANK_CEILING, t))
         return factors, first.casimirs, weights, verdict
 
-    outputs = (factor_layout(1), along(1), along(0), EVERYWHERE)
-    run = devices.on_each_device(on_device, mesh, (EVERYWHERE, along(0), along(0)), outputs)
+    outputs = (factor_layout(1), samples_along(1), samples_along(0), EVERYWHERE)
+    run = devices.on_each_device(
+        on_device, mesh, (EVERYWHERE, samples_along(0), samples_along(0)), outputs
+    )
     params = pad_samples(params, len(weights))
     factors, casimirs, weights, verdict = run((system, modes, tol, t), params, weights)
     state = new_state(system, t, factors, casimirs, weights, count)

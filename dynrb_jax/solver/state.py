@@ -9,8 +9,8 @@ from jaxtyping import Array, Bool, Complex, Float, Int
 
 from ..coordinates import Frame
 from ..coordinates.layout import Layout
-from ..core.devices import EVERYWHERE, along
-from ..core.linalg import split
+from ..core.devices import EVERYWHERE, samples_along
+from ..core.linalg import split, unit_of
 from ..geometry.forms import real_basis
 from ..methods.ensemble import Factors, coordinates
 
@@ -65,6 +65,13 @@ def shown_amplitudes(state: State) -> Complex[Array, "*batch rank stored"]:
     return jnp.where(shown[..., None], state.amplitudes, 0)
 
 
+def field_scales(state: State, fields: int) -> tuple[Float[Array, " fields"], Float[Array, ""]]:
+    """How far the frame stretches each field, and the steering samples' largest coordinate."""
+    x = coordinates(state.amplitudes, state.casimirs)
+    size = unit_of(jnp.where(state.stored_weights > 0, x, 0))
+    return state.stamp.reshape(fields, -1).mean(axis=1), size
+
+
 def shown_coordinates(state: State) -> Float[Array, "directions samples"]:
     return coordinates(shown_amplitudes(state), state.casimirs)[:, : state.count]
 
@@ -79,6 +86,28 @@ def at_index(states: State, index: Int[Array, ""] | int) -> State:
     # A traced index out of range must give NaN, where JAX would give the nearest state.
     picked: dict[str, Any] = {name: jnp.take(getattr(states, name), index, 0) for name in changing}
     return dataclasses.replace(states, **picked)
+
+
+def with_only(state: State, samples: Int[Array, " few"], weights: Float[Array, " few"]) -> State:
+    """The state of some of the samples, with new weights."""
+    return dataclasses.replace(
+        state,
+        amplitudes=state.amplitudes[:, samples],
+        casimirs=state.casimirs[:, samples],
+        stored_weights=weights,
+        count=len(samples),
+    )
+
+
+def with_samples_of(states: State, start: State, amplitudes: Array) -> State:
+    """The states of a run, for other samples, which began at `start`."""
+    return dataclasses.replace(
+        states,
+        amplitudes=amplitudes,
+        casimirs=start.casimirs,
+        stored_weights=start.stored_weights,
+        count=start.count,
+    )
 
 
 def made_in(state: State, frame: Frame) -> Bool[Array, ""]:
@@ -107,5 +136,5 @@ def describe_size(state: State) -> str:
 
 def factor_layout(axis: int) -> Any:
     """The layout of `Factors` whose amplitudes have their samples along this axis."""
-    layouts: list[Any] = [EVERYWHERE, along(axis)]
+    layouts: list[Any] = [EVERYWHERE, samples_along(axis)]
     return Factors(*layouts)

@@ -9,26 +9,25 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
 from ..coordinates import Frame
-from ..core.chunks import count_samples, pad_samples
+from ..core.chunks import count_samples, pad_samples, take_samples
 from ..core.linalg import join, noise, unit_of
 from ..core.rows import lift_rows
 from ..core.status import Status, Verdict, announce_if_known, flag
 from ..core.values import Numbers, check_time
 from ..evaluators.base import Time
+from ..evaluators.choice import LiftedChoice
 from ..methods.ensemble import Ensemble, Factors, Measure, normal_part
 from ..problem.checks import check_problem, check_system
 from ..problem.problem import Problem
 from ..problem.samples import check_weights
-from ..problem.system import System
 from .checks import (
     check_basis,
     check_is_state,
     check_rank,
 )
-from .run import Settings, build_ensemble
-from .spread import Run
+from .spread import Job, Run
 from .start import begin
-from .state import State, at_index, factors_of, made_in, shown_coordinates
+from .state import State, at_index, factors_of, made_in, shown_coordinates, with_only
 
 _PROBES = 16
 
@@ -84,11 +83,15 @@ def init(
     return dataclasses.replace(state, amplitudes=amplitudes)
 
 
-def describe_step(system: System, params: PyTree, run: Run, settings: Settings) -> Info:
+def describe_step(job: Job, run: Run) -> Info:
     """The `Info` of a run of one step."""
-    state = at_index(run.states, 1)
-    measure, params = Measure(state.stored_weights), pad_samples(params, len(state.stored_weights))
-    ensemble = build_ensemble(system, params, len(state.modes), settings, state.casimirs, measure)
+    state, params, choice = at_index(run.states, 1), job.params, job.settings.evaluator
+    if run.picks is not None:
+        # What the basis misses is measured on the probes alone.
+        state = with_only(state, run.picks.samples, run.picks.weights)
+        params, choice = take_samples(params, run.picks.samples), LiftedChoice()
+    evaluator = choice.build(job.system, pad_samples(params, len(state.stored_weights)))
+    ensemble = Ensemble(job.system, evaluator, Measure(state.stored_weights), state.casimirs)
     missed = missed_fraction(ensemble, factors_of(state), state.count, state.t)
     iterations, residual, _ = run.report.convergence
     return Info(run.report.verdict.code, iterations, residual, jax.lax.stop_gradient(missed))

@@ -6,13 +6,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
 from ..core.chunks import fill_chunks
-from ..core.linalg import dot, unit_of
+from ..core.linalg import dot
 from ..core.rows import project_rows
 from ..methods.ensemble import coordinates
 from ..problem.degree import leaves_that_enter
 from ..problem.system import System
 from ..solver.start import Projection, project
-from ..solver.state import State
+from ..solver.state import State, field_scales
 from ..tracing.graph import SMALL
 
 _CHUNK = 2**16
@@ -60,14 +60,13 @@ class Coverage(eqx.Module):
         return jnp.sqrt(missed / jnp.where(whole > 0, whole, 1)), outside
 
 
-def find_coverage(system: System, params: PyTree, state: State, sampled: bool) -> Coverage:
+def find_coverage(system: System, params: PyTree, state: State, from_sites: bool) -> Coverage:
     """The region around the samples of positive weight, from their state at the start.
 
-    A `sampled` start is not seen whole, so the range of every small parameter counts.
+    A start `from_sites` is not seen whole, so the range of every small parameter counts.
     """
-    stretches = state.stamp.reshape(system.frame.field_count, -1).mean(axis=1)
+    stretches, size = field_scales(state, system.frame.field_count)
     steers, x = state.weights > 0, coordinates(state.amplitudes, state.casimirs).T[: state.count]
-    size = unit_of(jnp.where(steers[:, None], x, 0))
     start, x = project(system, params, state.modes, stretches * size), x / size
     basis = tuple(map(jnp.divide, system.frame.directions(state.modes), stretches))
     metric = project_rows(basis, basis)
@@ -89,7 +88,7 @@ def find_coverage(system: System, params: PyTree, state: State, sampled: bool) -
 
     ranges = tuple(
         limits(_real(leaf))
-        if (enters or (sampled and leaf[0].size <= SMALL))
+        if (enters or (from_sites and leaf[0].size <= SMALL))
         and (jnp.issubdtype(leaf.dtype, jnp.inexact) or leaf.dtype == bool)
         else None
         for leaf, enters in zip(

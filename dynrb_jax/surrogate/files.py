@@ -1,7 +1,6 @@
 """The entries that a surrogate has beyond the solution of its steering samples."""
 
 import dataclasses
-from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -10,27 +9,21 @@ from jaxtyping import Array, PyTree
 from ..core.archive import Archive, Entries, complex_name, to_host
 from ..core.status import Verdict
 from ..core.trees import key_paths, read_tree, tree_entries
+from ..evaluators.sampled.evaluator import SiteRider
 from ..results.files import Record
+from ..riders.replay import Replay
 from ..solver.state import State, at_index
 from .coverage import Coverage
-from .riding import Carrier, Replay
-from .rules import read_starter, starter_entries
-from .start import SampledStart
+from .predictor import Predictor, ReducedPredictor
+from .rules import Predict, read_starter, starter_entries, witness_entries
 from .tape import read_replay, replay_entries
 
 
-class Fit(NamedTuple):
-    """A surrogate, less its solution."""
-
-    start: State
-    verdict: Verdict
-    carrier: Carrier
-    coverage: Coverage
-    starter: SampledStart | None
-
-
-def fit_entries(fit: Fit, params: PyTree) -> Entries:
-    start, verdict, carrier, coverage, starter = fit
+def fit_entries(
+    predictor: Predictor, verdict: Verdict, params: PyTree, predict: Predict
+) -> Entries:
+    assert isinstance(predictor, ReducedPredictor)
+    start, carrier, coverage = predictor.start, predictor.carrier, predictor.coverage
     if not isinstance(carrier, Replay):
         raise ValueError(
             "This surrogate solves its steering samples again at each call, so it cannot be saved. "
@@ -52,7 +45,8 @@ def fit_entries(fit: Fit, params: PyTree) -> Entries:
         "coverage/most_distant": coverage.most_distant,
         **{f"coverage/range/{i}": limits for i, limits in enumerate(coverage.ranges)},
         **replay_entries(carrier),
-        **starter_entries(starter),
+        **starter_entries(predictor.starter),
+        **(witness_entries(predict, params) if isinstance(carrier.rider, SiteRider) else {}),
     }
 
 
@@ -65,7 +59,7 @@ def read_params(archive: Archive, count: int) -> tuple[PyTree, list[str]]:
     return params, archive.read("params/paths", "text", (len(lengths),)).tolist()
 
 
-def read_fit(archive: Archive, record: Record, params: PyTree) -> Fit:
+def read_fit(archive: Archive, record: Record, params: PyTree) -> tuple[Verdict, ReducedPredictor]:
     first = at_index(record.states, 0)
     complex_ = complex_name(first.layout.dtype)
     arrays = {
@@ -74,9 +68,8 @@ def read_fit(archive: Archive, record: Record, params: PyTree) -> Fit:
         "active": np.int32(len(first.modes)),
     }
     where = jax.device_put(archive.read("status_at", "float").astype(float))
-    return Fit(
+    return Verdict(record.status, where), ReducedPredictor(
         dataclasses.replace(first, **jax.device_put(arrays)),
-        Verdict(record.status, where),
         read_replay(archive, record, params),
         _read_coverage(archive, first, record.frame.field_count, params),
         read_starter(archive, first, record.frame.field_count),

@@ -15,9 +15,9 @@ from ..core.archive import Archive, Entries, complex_name, to_host
 from ..core.chunks import count_samples, take_samples
 from ..core.trees import read_tree, tree_entries
 from ..evaluators.sampled.evaluator import SiteRider
+from ..riders.start import SKETCH, SampledStart
 from ..solver.state import State
 from ..tracing.graph import Unreadable
-from .start import SKETCH, SampledStart
 
 # The amplitudes of some samples at each saved time.
 Predict = Callable[[PyTree], Array]

@@ -6,41 +6,28 @@ import os
 
 import equinox as eqx
 from jax.sharding import Mesh
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, PyTree
 
 from ..core import devices
 from ..core.archive import write_archive
-from ..core.chunks import count_samples, pad_samples
-from ..core.compiling import jit_for
-from ..core.devices import EVERYWHERE, Devices, along, place
-from ..core.status import Status, Verdict, announce, traced
+from ..core.chunks import count_samples
+from ..core.devices import place
+from ..core.status import Verdict, announce, traced
 from ..core.trees import in_containers_of
 from ..core.values import Numbers
-from ..evaluators.choice import EvaluatorName, find_monomials
-from ..evaluators.monomials import Monomials
-from ..evaluators.sampled.options import Sampled
-from ..evaluators.sampled.probes import Picks
 from ..problem.checks import check_system
 from ..problem.problem import Problem
 from ..problem.samples import check_params, check_params_like, check_weights
 from ..problem.system import System
 from ..results.files import record_entries
-from ..results.job import Options, finish, prepare
+from ..results.job import Options, finish, prepare, run_job
 from ..results.solution import Solution, record_of
 from ..solver.monitors import explain
-from ..solver.spread import Job
-from ..solver.start import judge_setting, project, store_weights
-from ..solver.state import State, describe_size, factor_layout
-from .coverage import Coverage, find_coverage
-from .files import Fit, fit_entries
+from ..solver.start import judge_setting
+from ..solver.state import describe_size
+from .files import fit_entries
 from .fingerprint import fingerprint_entries
-from .probing import evolve_any, excuse
-from .riding import Carrier, Replay, Rerun, replay_of, share_failure
-from .rules import witness_entries
-from .start import SampledStart, fit_start
-
-# The most that `fit` records unless it is told to; past this it solves again at each call.
-MOST_TAPE_BYTES = 2**32
+from .predictor import Predictor, ReducedPredictor
 
 
 class Surrogate(eqx.Module):
@@ -53,13 +40,9 @@ class Surrogate(eqx.Module):
     """
 
     solution: Solution
-    # The modes on which new samples start. Under `tol`, the solution shows them rotated.
-    start: State
+    # How the fit ended.
     verdict: Verdict
-    carrier: Carrier
-    coverage: Coverage
-    # None if new samples start on the whole grid.
-    starter: SampledStart | None = None
+    predictor: Predictor
 
     def __call__(
         self,
@@ -80,17 +63,21 @@ class Surrogate(eqx.Module):
             progress: Draw a progress bar.
             throw: As for `solve`.
         """
-        with devices.working_on(mesh, (params, self.start)) as where:
+        with devices.working_on(mesh, (params, self.solution.states)) as where:
             surrogate = place(self, where)
             fitted = surrogate.solution
+            assert fitted.problem is not None
+            system = System(fitted.problem, fitted.states.layout)
             params = place(check_params(params), where, 0)
             like = in_containers_of(params, fitted.params)
             params = check_params_like(params, like)
             weights = place(check_weights(weights, count_samples(params)), where, 0)
-            states, verdict, error, unfitted = _predict(surrogate, params, weights, where, progress)
+            states, verdict, error, unfitted = surrogate.predictor.predict(
+                fitted, params, weights, where, progress
+            )
+            verdict = _with_fit(system, states.stored_weights, surrogate.verdict, verdict)
             if not traced(verdict):  # Under a trace it would add a cost of N for each sample.
-                system = System(fitted.problem, surrogate.start.layout)  # type: ignore[arg-type]
-                verdict = explain(verdict, system, params, surrogate.start.t)
+                verdict = explain(verdict, system, params, fitted.states.origin)
             results = (states, verdict.code, error, unfitted)
             states, status, error, unfitted = announce(verdict, results) if throw else results
         solution = dataclasses.replace(
@@ -107,21 +94,17 @@ class Surrogate(eqx.Module):
         """Write a polynomial or sampled surrogate to one .npz file, atomically; see `load`."""
         problem, params = self.solution.problem, self.solution.params
         assert problem is not None
-        fit = Fit(self.start, self.verdict, self.carrier, self.coverage, self.starter)
-        entries = (
-            record_entries(record_of(self.solution))
-            | fit_entries(fit, params)
-            | fingerprint_entries(
-                *check_system(problem, params, self.start.layout.dtype), self.solution.ts
-            )
+        entries = record_entries(record_of(self.solution))
+        entries |= fit_entries(
+            self.predictor, self.verdict, params, functools.partial(amplitudes_of, self)
         )
-        if self.solution.evaluator == "sampled":
-            entries |= witness_entries(functools.partial(amplitudes_of, self), params)
+        system, _ = check_system(problem, params, self.solution.states.layout.dtype)
+        entries |= fingerprint_entries(system, params, self.solution.ts)
         write_archive(path, "surrogate", entries)
 
     def __repr__(self) -> str:
-        cost = "free of N" if isinstance(self.carrier, Replay) else "lifted"
-        return f"Surrogate({describe_size(self.start)}, new samples {cost})"
+        cost = "lifted" if self.solution.evaluator == "lifted" else "free of N"
+        return f"Surrogate({describe_size(self.solution.states)}, new samples {cost})"
 
 
 def fit_ensemble(
@@ -130,38 +113,11 @@ def fit_ensemble(
     """`fit`, once every choice is made."""
     with devices.working_on(mesh, (params, problem)) as where:
         job = prepare(problem, params, ts, options, where, record=True)
-        if not isinstance(job.settings.evaluator, Sampled):
-            record = _monomials_to_record(job) is not None
-            job = _with_evaluator(job, "polynomial" if record else "lifted")
-        run, picks, _ = evolve_any(job)
+        run = run_job(job)
         solution = finish(job, run, options)
-        prepare_for_new = jit_for(4 * job.system.entries * job.state.count, _prepare_for_new)
-        starter, coverage = prepare_for_new(job.system, job.params, job.state, picks)
-    carrier: Carrier
-    if run.report.rider is None:
-        carrier = Rerun(
-            _with_evaluator(job, "lifted").settings, job.schedule, job.params, job.state
-        )
-    else:
-        carrier = replay_of(job.settings.method, run._replace(states=solution.states))
+        predictor = ReducedPredictor.of(job, run._replace(states=solution.states))
     verdict = run.report.verdict._replace(code=solution.status)
-    starter = None if starter is None else starter.settled()
-    return devices.hand_back(Surrogate(solution, job.state, verdict, carrier, coverage, starter))
-
-
-def _with_evaluator(job: Job, name: EvaluatorName) -> Job:
-    settings = dataclasses.replace(job.settings, evaluator=name, record=name != "lifted")
-    return job._replace(settings=settings)
-
-
-def _prepare_for_new(
-    system: System, params: PyTree, state: State, picks: Picks | None
-) -> tuple[SampledStart | None, Coverage]:
-    """How new samples start, and which of them are like these."""
-    coverage = find_coverage(system, params, state, sampled=picks is not None)
-    if picks is None:
-        return None, coverage
-    return fit_start(system, params, state.modes, coverage.scales, picks), coverage
+    return devices.hand_back(Surrogate(solution, verdict, predictor))
 
 
 def amplitudes_of(surrogate: Surrogate, params: PyTree) -> Array:
@@ -170,63 +126,6 @@ def amplitudes_of(surrogate: Surrogate, params: PyTree) -> Array:
 
 
 @eqx.filter_jit
-def _monomials_to_record(job: Job) -> Monomials | None:
-    rank, name = len(job.state.modes), job.settings.evaluator
-    assert not isinstance(name, Sampled)
-    monomials = find_monomials(name, job.system, job.params, 2 * rank + len(job.state.casimirs))
-    if monomials is None or name == "polynomial":
-        return monomials
-    stages = 4 * len(job.schedule.dts) * (job.schedule.length or 1)
-    tape_bytes = stages * 2 * rank * monomials.count * job.system.layout.dtype.itemsize
-    return monomials if tape_bytes <= MOST_TAPE_BYTES else None
-
-
-@eqx.filter_jit
-def _predict(
-    surrogate: Surrogate,
-    params: PyTree,
-    weights: Float[Array, " samples"] | None,
-    mesh: Devices,
-    progress: bool,
-) -> tuple[State, Verdict, Array, Array]:
-    assert surrogate.solution.problem is not None
-    system = System(surrogate.solution.problem, surrogate.start.layout)
-    count = count_samples(params)
-    weights = store_weights(system, weights, count, mesh)
-
-    def on_device(axis: str | None, shared: tuple, params: PyTree, weights: Array) -> tuple:
-        system, modes, coverage, carrier, starter, fitted, origin = shared
-        begin = project if starter is None else starter.project
-        start = begin(system, params, modes, coverage.scales)
-        error, unfitted = coverage.judge(start, params)
-        ride = carrier.carry(system, params, start, devices.leads(axis) if progress else None)
-        if axis is not None:
-            ride = share_failure(ride, origin, axis)
-        verdict = (
-            devices.flag_first_sample(~start.finite, Status.NOT_FINITE, axis)
-            .then(excuse(ride.verdict, fitted.code == Status.UNDERSAMPLED))
-            .then(devices.flag_first_sample(unfitted, Status.UNFITTED, axis))
-        )
-        return ride.factors, start.casimirs, (error, unfitted, weights), (ride.ranks, verdict)
-
-    outputs = (factor_layout(2), along(1), along(0), EVERYWHERE)
-    run = devices.on_each_device(on_device, mesh, (EVERYWHERE, along(0), along(0)), outputs)
-    shared = (system, surrogate.start.modes, surrogate.coverage, surrogate.carrier)
-    factors, casimirs, (error, unfitted, weights), (ranks, verdict) = run(
-        (*shared, surrogate.starter, surrogate.verdict, surrogate.start.t),
-        pad_samples(params, len(weights)),
-        weights,
-    )
-    states = dataclasses.replace(
-        surrogate.solution.states,
-        modes=factors.modes,
-        amplitudes=factors.amplitudes,
-        active=ranks,
-        casimirs=casimirs,
-        stored_weights=weights,
-        count=count,
-    )
-    # A failure of the fit comes first; its warning comes last, having been given before.
-    fitted = surrogate.verdict
-    verdict = fitted.without_warning().then(verdict).then(fitted)
-    return states, judge_setting(system, weights).then(verdict), error[:count], unfitted[:count]
+def _with_fit(system: System, weights: Array, fit: Verdict, new: Verdict) -> Verdict:
+    """A failure of the fit comes first; its warning comes last, having been given before."""
+    return judge_setting(system, weights).then(fit.without_warning()).then(new).then(fit)

@@ -20,8 +20,8 @@ from ..methods.fixed import FixedBasis
 from ..methods.partitioned import PartitionedRK
 from ..methods.projected import ProjectedRK
 from ..results.files import Record
+from ..riders.replay import Replay
 from ..solver.schedule import Schedule
-from .riding import Replay
 from .rules import read_rider, rider_entries
 
 _METHODS: dict[str, type[Method]] = {
@@ -58,7 +58,7 @@ def read_replay(archive: Archive, record: Record, params: PyTree) -> Replay:
     leaves, steps = jax.tree.leaves(tape), (len(schedule.dts), schedule.length or 0)
     fits = all(leaf.shape[:2] == steps for leaf in leaves)
     rider: Rider
-    if record.evaluator == "sampled":
+    if "rider/features" in archive:
         rider = read_rider(archive, rank)
     else:
         monomials = _read_monomials(archive, 2 * rank + len(states.casimirs), params)
@@ -71,8 +71,7 @@ def read_replay(archive: Archive, record: Record, params: PyTree) -> Replay:
         fits &= math.prod(steps) * monomials.count <= sum(leaf.size for leaf in leaves)
     archive.require(fits, "the arrays under `tape/` do not go with the schedule and the monomials")
     axes = jax.device_put(archive.optional("rotations", complex_name(dtype), (times, rank, rank)))
-    saved = (states.modes, states.active, axes, states.amplitudes)
-    return Replay(_read_method(archive), rider, schedule, tape, *saved)
+    return Replay(_read_method(archive), rider, schedule, tape, axes, states)
 
 
 def _rider_entries(rider: Rider) -> Entries:

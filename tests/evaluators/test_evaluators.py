@@ -54,7 +54,7 @@ def test_products_equal_the_dense_ones(case, evaluator, monkeypatch):
 
     @jax.jit
     def products(params, basis, x, v):
-        chosen = choose_evaluator(evaluator, system, params, 4)
+        chosen = choose_evaluator(evaluator, system, params, 2).build(system, params)
         return chosen.products(basis, x, v, 0.0), chosen.restrict(basis, 0.0)[0](x)
 
     (projected, combined, _), restricted = products(params, basis, x, v)
@@ -76,8 +76,8 @@ def test_a_parameter_adds_only_the_monomials_that_it_multiplies():
 @pytest.mark.parametrize(("count", "expected"), [(100, "Lifted"), (10_000, "Polynomial")])
 def test_the_cheaper_evaluator_is_chosen(count, expected):
     params = drb.models.random_parameters(count, alpha=(0.1, 0.15), beta=(0.2, 1.5))
-    chosen = choose_evaluator("auto", *check_system(drb.models.shallow_water(), params), 16)
-    assert type(chosen).__name__ == expected
+    chosen = choose_evaluator("auto", *check_system(drb.models.shallow_water(), params), 8)
+    assert type(chosen).__name__ == f"{expected}Choice"
 
 
 @pytest.mark.parametrize(

@@ -60,7 +60,7 @@ def test_the_start_and_its_error_come_from_the_sites():
     found = surrogate()(NEW)
     q = NEW["a"][:, None] * np.exp(-np.outer(NEW["w"], energies.X**2))
     error = np.linalg.norm(np.hstack(found.lift(0)) - np.hstack([q, 0 * q]), axis=1)
-    assert surrogate().starter is not None
+    assert surrogate().predictor.starter is not None
     assert 1 / 3 < np.median(found.start_error * np.linalg.norm(q, axis=1) / error) < 3
 
 
@@ -147,7 +147,7 @@ def test_a_million_samples_of_the_lattice_take_under_2_gb_and_no_work_on_the_gri
             )
 
         shapes = jax.eval_shape(fitted, params)
-        shapes = eqx.tree_at(lambda s: s.starter.passed, shapes, None)
+        shapes = eqx.tree_at(lambda s: s.predictor.starter.passed, shapes, None)
         new = jax.tree.map(lambda x: jax.ShapeDtypeStruct((count,), x.dtype), params)
         return jax.jit(lambda s, new: s(new, throw=False)).lower(shapes, new)
 
@@ -192,7 +192,8 @@ def test_what_cannot_be_fitted_warns(potential):
 def test_a_load_is_lifted():
     steering, new = energies.samples(20, 0, wide=True), energies.samples(5, 1, wide=True)
     loaded = energies.wave(energies.load)
-    found = drb.fit(loaded, steering, TS, evaluator="sampled", **RUN)(new)
+    with pytest.warns(UserWarning, match="a wide parameter .* The lifted one runs"):
+        found = drb.fit(loaded, steering, TS, evaluator="sampled", **RUN)(new)
     assert (found.evaluator, found.sampling_error) == ("lifted", None)
     assert distance(found.lift(), lifted_riders(loaded, steering, new)) < 1e-8
 
@@ -294,7 +295,7 @@ def test_a_few_samples_are_all_lifted():
     found, expected = (
         drb.solve(problem(), few, TS, evaluator=x, **RUN) for x in ("sampled", "lifted")
     )
-    assert (found.evaluator, found.sampling_error, expected.sampling_error) == ("sampled", 0, None)
+    assert (found.evaluator, found.sampling_error, expected.sampling_error) == ("lifted", 0, None)
     assert distance(found.lift(), expected.lift()) < 1e-8
 
 

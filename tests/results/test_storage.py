@@ -275,8 +275,10 @@ def test_surrogate_of_each_method_comes_back_whole(method, tol, path):
     fitted = drb.fit(BY_ATTRIBUTE, Sample(**PARAMS), TS, **options)
     fitted.save(path)
     loaded = drb.load(path, BY_ATTRIBUTE)
-    assert eqx.tree_equal(loaded.carrier, fitted.carrier)
-    assert_same((loaded.coverage, loaded.verdict), (fitted.coverage, fitted.verdict))
+    assert eqx.tree_equal(loaded.predictor.carrier, fitted.predictor.carrier)
+    assert_same(
+        (loaded.predictor.coverage, loaded.verdict), (fitted.predictor.coverage, fitted.verdict)
+    )
     assert_same(loaded.start.coefficients, fitted.start.coefficients)
     if tol:
         solution = loaded(Sample(**NEW), throw=False)

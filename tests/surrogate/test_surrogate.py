@@ -81,7 +81,7 @@ def test_what_a_step_reads_does_not_grow_with_the_grid():
     def tape_shapes(points):
         problem, steering = drb.models.shallow_water(points), drb.models.parameter_grid(4, **HUMPS)
         fitted = jax.eval_shape(lambda s: drb.fit(problem, s, [0, 1], rank=3, dt=0.5), steering)
-        return [leaf.shape for leaf in jax.tree.leaves(fitted.carrier.tape)]
+        return [leaf.shape for leaf in jax.tree.leaves(fitted.predictor.carrier.tape)]
 
     assert tape_shapes(64) == tape_shapes(6400) != []
 

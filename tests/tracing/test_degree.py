@@ -8,8 +8,10 @@ from jax.experimental import sparse
 from numpy.testing import assert_allclose
 
 import dynrb_jax as drb
-from dynrb_jax.evaluators.choice import choose_evaluator
+from dynrb_jax.evaluators.choice import find_monomials
 from dynrb_jax.evaluators.expansion import expansion_holds
+from dynrb_jax.evaluators.lifted import Lifted
+from dynrb_jax.evaluators.polynomial import Polynomial
 from dynrb_jax.problem.checks import check_system
 from dynrb_jax.problem.degree import check_degree, leaves_that_enter, read, read_degree
 
@@ -63,7 +65,8 @@ def test_each_form_has_the_products_of_the_lifted_evaluator(form):
 
     @jax.jit
     def both(basis, x, v, t):
-        evaluators = (choose_evaluator(n, system, params, 2) for n in ("polynomial", "lifted"))
+        monomials = find_monomials("polynomial", system, params, 2)
+        evaluators = (Polynomial(system, params, monomials), Lifted(system, params))
         return [evaluator.products(basis, x, v, t)[:2] for evaluator in evaluators]
 
     jax.tree.map(lambda a, b: assert_allclose(a, b, atol=1e-9), *both(basis, x, v, 0.7))

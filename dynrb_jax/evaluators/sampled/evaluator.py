@@ -94,12 +94,8 @@ class Probing(Evaluator):
         return dataclasses.replace(self, state=jax.lax.cond(due, choose, lambda: self.state))
 
     def rider(self) -> SiteRider:
-        return site_rider(self.system, self.params, self.rank, self.sites)
+        chart = chart_gradient(self.system, self.params)
+        return SiteRider(self.rank, count_features(chart, self.sites), own_entries(chart))
 
     def _probes(self, basis: Fields, x: Coordinates, t: Time) -> Probes:
         return Probes(basis, x, self.params, t, self.fitted)
-
-
-def site_rider(system: System, params: PyTree, rank: int, sites: int) -> SiteRider:
-    chart = chart_gradient(system, params)
-    return SiteRider(rank, count_features(chart, sites), own_entries(chart))

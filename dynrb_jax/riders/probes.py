@@ -1,0 +1,101 @@
+"""A run in which only probes steer. All samples ride, and the two results are compared."""
+
+import dataclasses
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Complex, Float, PyTree
+
+from ..core import devices
+from ..core.chunks import pad_samples, take_samples
+from ..core.linalg import cutoff, length
+from ..core.status import Status, Verdict, flag
+from ..evaluators.sampled.probes import Picks, pick_probes
+from ..methods.ensemble import coordinates
+from ..solver.spread import Job, Run, evolve
+from ..solver.state import State, with_only, with_samples_of
+from .replay import Replay
+
+# The `sampling_error` above which a run warns.
+LIMIT = 0.01
+
+
+def evolve_by_probes(job: Job) -> Run:
+    """Each device runs all the probes, and carries its own share of the samples along."""
+    system, params, state, _, _, settings, mesh = job
+    assert settings.evaluator.probes is not None
+    picks, probe_params, probe_state = _pick(
+        params, state, settings.evaluator.probes, settings.record
+    )
+    choice = dataclasses.replace(settings.evaluator, fitted=picks.fitted)
+    recorded = dataclasses.replace(settings, evaluator=choice, record=True)
+    probes = job._replace(params=probe_params, state=probe_state, settings=recorded, mesh=None)
+    run = devices.on_every_device(evolve, probes, mesh)
+
+    replay, all_are_probes = Replay.of(settings.method, run), choice.probes == state.count
+    z, verdicts = replay.advance(
+        system, params, state, mesh, settings.progress and not all_are_probes
+    )
+    if all_are_probes:
+        steered = pad_samples(run.states.amplitudes, len(state.stored_weights), axis=-1)
+        states, ridden = with_samples_of(run.states, state, steered), None
+    else:
+        states, ridden = replay.judge(system, params, state, z, verdicts, mesh)
+    error, verdict = _judge(
+        z, run.states.amplitudes, picks, choice.features, run.report.verdict, ridden
+    )
+    report = dataclasses.replace(run.report, verdict=verdict)
+    return run._replace(states=states, report=report, picks=picks, sampling_error=error)
+
+
+@eqx.filter_jit
+def _pick(params: PyTree, state: State, count: int, recorded: bool) -> tuple[Picks, PyTree, State]:
+    # A surrogate is for samples like those that steer it. A solve is for all that it is given.
+    typical = state.weights > 0 if recorded else jnp.ones(state.count, bool)
+    x = coordinates(state.amplitudes, state.casimirs)[:, : state.count]
+    picks = pick_probes(params, x, len(state.modes), state.weights, count, typical)
+    return (
+        picks,
+        take_samples(params, picks.samples),
+        with_only(state, picks.samples, picks.weights),
+    )
+
+
+@eqx.filter_jit
+def _judge(
+    z: Array, steered: Array, picks: Picks, features: int, probes: Verdict, riders: Verdict | None
+) -> tuple[Float[Array, ""], Verdict]:
+    error = _sampling_error(z[..., picks.samples[picks.held]], steered, picks, features)
+    undersampled = ~(error <= LIMIT)
+    verdict = flag(undersampled, Status.UNDERSAMPLED, error).then(probes)
+    return error, verdict if riders is None else verdict.then(unless(undersampled, riders))
+
+
+def unless(undersampled: Array, riders: Verdict) -> Verdict:
+    """Drop the riders' verdict if the fit failed its test: report UNDERSAMPLED, not BLOW_UP."""
+    return riders._replace(code=jnp.where(undersampled, 0, riders.code))
+
+
+def _sampling_error(
+    ridden: Complex[Array, "times rank held"],
+    steered: Complex[Array, "times rank probes"],
+    picks: Picks,
+    features: int,
+) -> Float[Array, ""]:
+    """How far the tested probes ride from where they steer, over the spread, at the worst time."""
+    ridden, steered = jax.lax.stop_gradient((ridden, steered))
+
+    def typical(z: Array, count: Array | int) -> Array:
+        return length(z.reshape(len(z), -1), axis=1) / jnp.sqrt(count).astype(z.real.dtype)
+
+    mean = steered.mean(axis=2, where=picks.fitted, keepdims=True)
+    spread = typical(jnp.where(picks.fitted, steered - mean, 0), picks.fitted.sum())
+    # A rider drops the directions below the cutoff, where the probes keep them.
+    round_off = 10 * cutoff(spread.dtype) * typical(mean, 1)
+    distance = typical(ridden - steered[..., picks.held], len(picks.held))
+    errors = jnp.where(distance == 0, 0, distance / jnp.maximum(spread, round_off / LIMIT))
+    errors = jnp.where(jnp.isnan(errors), jnp.inf, errors)
+    # With under two probes for each feature, the few that are tested understate others' errors.
+    shortage = jnp.maximum(2 * features / picks.fitted.sum(), 1).astype(errors.dtype)
+    return shortage * errors.max(where=jnp.isfinite(spread), initial=0)

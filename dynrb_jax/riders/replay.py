@@ -1,0 +1,182 @@
+"""Carry samples along a recorded run, as if they had been in it with weight zero."""
+
+import abc
+import dataclasses
+import functools
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Complex, PyTree
+
+from ..core import devices
+from ..core.chunks import fill_chunks, pad_samples, samples_first, samples_last
+from ..core.devices import EVERYWHERE, Devices, samples_along
+from ..core.linalg import join, length, mix, split
+from ..core.progress import progress_bar
+from ..core.status import Verdict, all_clear, may_hold
+from ..core.threads import count_shares, fill_shares
+from ..core.values import without_gradient
+from ..evaluators.base import Rider
+from ..methods.base import Method
+from ..problem.system import System
+from ..solver.instability import any_has_grown, conserves_energy, outgrew
+from ..solver.loop import march
+from ..solver.monitors import blank, conclude, judge_step
+from ..solver.schedule import Schedule
+from ..solver.spread import Run, find_instability
+from ..solver.state import State, factors_of, with_samples_of
+
+Saved = Complex[Array, "times rank stored"]
+
+
+class Carrier(eqx.Module):
+    """A way to take new samples through a run that is over."""
+
+    @abc.abstractmethod
+    def carry(
+        self, system: System, params: PyTree, start: State, mesh: Devices, progress: bool
+    ) -> tuple[State, Verdict]:
+        """The states of these samples at each saved time."""
+
+
+class Replay(Carrier):
+    """Repeat each step from its small matrices, at a cost that is free of N."""
+
+    method: Method
+    rider: Rider
+    schedule: Schedule
+    tape: PyTree
+    # Under `tol`, the rotation that was applied to each saved state.
+    axes: Complex[Array, "times rank rank"] | None
+    # The states of the steering samples.
+    steering: State
+
+    @classmethod
+    def of(cls, method: Method, run: Run) -> "Replay":
+        """For a run that has kept its tape."""
+        report = run.report
+        assert report.rider is not None
+        return cls(method, report.rider, run.schedule, report.tape, report.axes, run.states)
+
+    def carry(
+        self, system: System, params: PyTree, start: State, mesh: Devices, progress: bool
+    ) -> tuple[State, Verdict]:
+        z, verdicts = self.advance(system, params, start, mesh, progress)
+        return self.judge(system, params, start, z, verdicts, mesh)
+
+    def advance(
+        self, system: System, params: PyTree, start: State, mesh: Devices, progress: bool
+    ) -> tuple[Saved, Verdict]:
+        """The amplitudes at each saved time; and for each chunk, its verdict up to each."""
+        # The steering samples may be spread over a mesh, and no step reads them.
+        steps = dataclasses.replace(self, steering=None)  # type: ignore[arg-type]
+        arguments = (steps, system, params, start.amplitudes, start.casimirs)
+        least = self.rider.chunk_size(system.layout.dtype)
+        if mesh is None and (shares := count_shares(arguments, start.amplitudes, least)) > 1:
+            return fill_shares(
+                _advance_share, arguments, len(start.stored_weights), shares, progress
+            )
+        return _advance_on_mesh(*arguments, mesh, progress)
+
+    def judge(
+        self,
+        system: System,
+        params: PyTree,
+        start: State,
+        z: Saved,
+        verdicts: Verdict,
+        mesh: Devices,
+    ) -> tuple[State, Verdict]:
+        """Look for instability, and blank what follows a failure; outside `jit`, only if needed."""
+        states = with_samples_of(self.steering, start, z)
+        suspect, verdict = _screen(states, verdicts)
+        if may_hold(suspect):
+            z, verdict = _cut_at_failure(self, system, params, states, verdicts, mesh)
+        return dataclasses.replace(states, amplitudes=z), verdict
+
+
+def _advance(
+    replay: Replay, system: System, samples: tuple, shown: Array | None
+) -> tuple[Saved, Verdict]:
+    """`samples` holds the parameters, the amplitudes and the Casimirs, each with samples last."""
+    dtype, count, rider = system.layout.dtype, samples[1].shape[1], replay.rider
+    tick = progress_bar(shown, "sample")
+
+    def on_chunk(chunk: tuple) -> tuple:
+        params, z, casimirs, index = chunk
+        constants = rider.constants(system, samples_first(params), casimirs)
+
+        def advance(carry: tuple, t: Array, dt: Array, record: PyTree) -> tuple:
+            ride = functools.partial(replay.method.ride, dt=dt.astype(dtype))
+            z, convergence = rider.step(system, ride, record, carry[0], constants)
+            return (z, carry[1].then(judge_step(z, convergence, t + dt))), None
+
+        start = (split(z), all_clear())
+        (saved, verdicts), _ = march(advance, start, replay.schedule, tape=replay.tape)
+        tick(index[-1] + 1, count)
+        z = join(saved)
+        return z if replay.axes is None else jax.vmap(mix)(replay.axes, z), verdicts
+
+    return fill_chunks(on_chunk, (*samples, jnp.arange(count)), rider.chunk_size(dtype))
+
+
+@eqx.filter_jit
+def _advance_share(arguments: tuple, first: Array, size: int) -> tuple[Saved, Verdict]:
+    replay, system, params, z, casimirs = arguments
+    cut = functools.partial(jax.lax.dynamic_slice_in_dim, start_index=first, slice_size=size)
+    params = samples_last(jax.tree.map(cut, params))
+    return _advance(replay, system, (params, cut(z, axis=1), cut(casimirs, axis=1)), None)
+
+
+@eqx.filter_jit
+def _advance_on_mesh(
+    replay: Replay,
+    system: System,
+    params: PyTree,
+    z: Array,
+    casimirs: Array,
+    mesh: Devices,
+    progress: bool,
+) -> tuple[Saved, Verdict]:
+    def on_device(axis: str | None, shared: tuple, params: PyTree, starts: tuple) -> tuple:
+        shown = devices.leads(axis) if progress else None
+        replay, system = shared
+        z, verdicts = _advance(replay, system, (samples_last(params), *starts), shown)
+        return z, devices.gather(_earliest(verdicts), axis)
+
+    inputs, outputs = (
+        (EVERYWHERE, samples_along(0), samples_along(1)),
+        (samples_along(2), EVERYWHERE),
+    )
+    run = devices.on_each_device(on_device, mesh, inputs, outputs)
+    return run((replay, system), pad_samples(params, z.shape[1]), (z, casimirs))
+
+
+def _earliest(verdicts: Verdict) -> Verdict:
+    """From each group's verdicts at the saved times, those of the group that failed first."""
+    first = jnp.argmax(verdicts.failed.sum(axis=1))
+    return jax.tree.map(lambda x: x[first], verdicts)
+
+
+@eqx.filter_jit
+def _screen(states: State, verdicts: Verdict) -> tuple[Bool[Array, ""], Verdict]:
+    """Whether anything may have gone wrong, and the verdict if nothing has."""
+    sizes = length(without_gradient(states.amplitudes), axis=1)
+    failed = verdicts.failed.any() | jnp.isnan(states.modes[-1, 0, 0])
+    return failed | any_has_grown(sizes, sizes[0].max()), all_clear()
+
+
+@eqx.filter_jit
+def _cut_at_failure(
+    replay: Replay, system: System, params: PyTree, states: State, verdicts: Verdict, mesh: Devices
+) -> tuple[Saved, Verdict]:
+    z, schedule = states.amplitudes, replay.schedule
+    if conserves_energy(system):
+        saved = factors_of(states)
+        unstable = find_instability(system, params, states.casimirs, saved, schedule, None, mesh)
+    else:
+        unstable = outgrew(z, length(replay.steering.amplitudes, axis=1).max(axis=1))
+    z, verdict = conclude(z, _earliest(verdicts), unstable, schedule)
+    # If the steering samples failed, their tape holds no more steps.
+    return blank(z, jnp.isnan(states.modes[:, 0, 0])), verdict

@@ -1,0 +1,140 @@
+"""All that a `Surrogate` needs to answer for new samples."""
+
+import abc
+import dataclasses
+from typing import NamedTuple
+
+import equinox as eqx
+from jaxtyping import Array, Bool, Float, PyTree
+
+from ..core import devices
+from ..core.chunks import count_samples, pad_samples
+from ..core.compiling import jit_for
+from ..core.devices import EVERYWHERE, Devices, samples_along
+from ..core.status import Status, Verdict, all_clear
+from ..evaluators.sampled.probes import Picks
+from ..problem.system import System
+from ..results.solution import Solution
+from ..riders.probes import unless
+from ..riders.replay import Carrier, Replay
+from ..riders.start import SampledStart, fit_start, project_riders
+from ..solver.spread import Job, Run
+from ..solver.start import store_weights
+from ..solver.state import State
+from .coverage import Coverage, find_coverage
+from .rerun import Rerun
+
+
+class Prediction(NamedTuple):
+    """For new samples: their states, what went wrong with them, and `Solution`'s two fields."""
+
+    states: State
+    verdict: Verdict
+    start_error: Float[Array, " samples"] | None
+    unfitted: Bool[Array, " samples"]
+
+
+class Predictor(eqx.Module):
+    @abc.abstractmethod
+    def predict(
+        self,
+        fitted: Solution,
+        params: PyTree,
+        weights: Float[Array, " samples"] | None,
+        mesh: Devices,
+        progress: bool,
+    ) -> Prediction:
+        """Solve new samples, which are checked and lie on the mesh.
+
+        `fitted` is the surrogate's own solution. The caller judges that, and the weights. Unless
+        the user's call is traced, this one is not, so it compiles its own parts.
+        """
+
+
+class ReducedPredictor(Predictor):
+    """Projects new samples on the first basis of a reduced run, and carries them along."""
+
+    # The steering samples at the start. Under `tol`, the solution shows these modes rotated.
+    start: State
+    carrier: Carrier
+    coverage: Coverage
+    # None if new samples start on the whole grid.
+    starter: SampledStart | None
+
+    @classmethod
+    def of(cls, job: Job, run: Run) -> "ReducedPredictor":
+        """For a job that was prepared with `record`."""
+        survey = jit_for(4 * job.system.entries * job.state.count, _survey_start)
+        starter, coverage = survey(job.system, job.params, job.state, run.picks)
+        carrier: Carrier
+        if run.report.rider is None:
+            carrier = Rerun(job._replace(verdict=all_clear(), mesh=None), run.states)
+        else:
+            carrier = Replay.of(job.settings.method, run)
+        return cls(job.state, carrier, coverage, starter and starter.settled())
+
+    def predict(
+        self,
+        fitted: Solution,
+        params: PyTree,
+        weights: Float[Array, " samples"] | None,
+        mesh: Devices,
+        progress: bool,
+    ) -> Prediction:
+        assert fitted.problem is not None
+        system = System(fitted.problem, self.start.layout)
+        start, error, unfitted, (before, after) = _begin(self, system, params, weights, mesh)
+        states, ridden = self.carrier.carry(system, params, start, mesh, progress)
+        return Prediction(states, _in_order(before, ridden, after, fitted.status), error, unfitted)
+
+
+def _survey_start(
+    system: System, params: PyTree, state: State, picks: Picks | None
+) -> tuple[SampledStart | None, Coverage]:
+    """How new samples start, and which of them are like these."""
+    coverage = find_coverage(system, params, state, from_sites=picks is not None)
+    if picks is None:
+        return None, coverage
+    return fit_start(system, params, state.modes, coverage.scales, picks), coverage
+
+
+@eqx.filter_jit
+def _begin(
+    predictor: ReducedPredictor,
+    system: System,
+    params: PyTree,
+    weights: Array | None,
+    mesh: Devices,
+) -> tuple[State, Array, Array, tuple[Verdict, Verdict]]:
+    """The new samples' start, its errors and which are unfitted; the failure, and the warning."""
+
+    def on_device(axis: str | None, shared: tuple, params: PyTree, weights: Array) -> tuple:
+        system, modes, coverage, starter = shared
+        start = project_riders(params, system, modes, coverage.scales, starter)
+        error, unfitted = coverage.judge(start, params)
+        verdicts = (
+            devices.flag_first_sample(~start.finite, Status.NOT_FINITE, axis),
+            devices.flag_first_sample(unfitted, Status.UNFITTED, axis),
+        )
+        return (start.amplitudes, start.casimirs), (error, unfitted, weights), verdicts
+
+    count, old = count_samples(params), predictor.start
+    weights = store_weights(system, weights, count, mesh)
+    inputs, outputs = (
+        (EVERYWHERE, samples_along(0), samples_along(0)),
+        (samples_along(1), samples_along(0), EVERYWHERE),
+    )
+    run = devices.on_each_device(on_device, mesh, inputs, outputs)
+    shared = (system, old.modes, predictor.coverage, predictor.starter)
+    (z, casimirs), (error, unfitted, weights), verdicts = run(
+        shared, pad_samples(params, len(weights)), weights
+    )
+    start = dataclasses.replace(
+        old, amplitudes=z, casimirs=casimirs, stored_weights=weights, count=count
+    )
+    return start, error[:count], unfitted[:count], verdicts
+
+
+@eqx.filter_jit
+def _in_order(before: Verdict, ridden: Verdict, after: Verdict, fit_status: Array) -> Verdict:
+    return before.then(unless(fit_status == Status.UNDERSAMPLED, ridden)).then(after)
