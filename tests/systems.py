@@ -2,6 +2,7 @@
 
 import functools
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -56,3 +57,10 @@ def exact(problem, params, end, start=0.0):
 
 def distance(a, b):
     return float(np.linalg.norm(np.asarray(a) - np.asarray(b)))
+
+
+def with_failed(solution, samples, since):
+    """The solution as it would be if these samples had failed by the saved time `since`."""
+    amplitudes = np.array(solution.states.amplitudes)
+    amplitudes[since:, :, samples] = np.nan
+    return eqx.tree_at(lambda s: s.states.amplitudes, solution, jax.device_put(amplitudes))

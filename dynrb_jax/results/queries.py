@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree
@@ -15,6 +16,7 @@ from ..core.rows import Fields, lift_rows
 from ..problem.system import System
 from ..solver.state import State, at_index, shown_coordinates
 from ..tracing.programs import Program
+from .quantiles import Points, quantiles
 
 Index = Int[Array, ""]
 Rows = Float[Array, "samples directions"]
@@ -50,13 +52,13 @@ def lift_basis(states: State, frame: Frame, index: Index) -> Any:
 
 @_quick
 def mean(states: State, frame: Frame, index: Index) -> Any:
-    x, basis = _factors(states, frame, index)
-    return states.layout.unflatten(lift_rows(dot(_shares(states), x), basis))
+    x, basis, shares = _weighted_factors(states, frame, index)
+    return states.layout.unflatten(lift_rows(dot(shares, x), basis))
 
 
 @_quick
 def variance(states: State, frame: Frame, index: Index) -> Any:
-    (x, basis), shares, layout = _factors(states, frame, index), _shares(states), states.layout
+    (x, basis, shares), layout = _weighted_factors(states, frame, index), states.layout
     centred = x - dot(shares, x)
     unit = unit_of(jnp.where(shares[:, None] > 0, centred, 0))
     centred /= unit
@@ -69,20 +71,38 @@ def variance(states: State, frame: Frame, index: Index) -> Any:
     return layout.split(jnp.add(*fields)) if layout.is_complex else layout.unflatten(fields)
 
 
+def quantile(states: State, frame: Frame, index: Index, level: Float[Array, "*levels"]) -> Any:
+    layout = states.layout
+    x, shares, points = _by_point(states, frame, index)
+    found = quantiles(x, shares, points, level.reshape(-1)).reshape(*level.shape, -1, layout.size)
+    fields = tuple(found[..., i, :] for i in range(found.shape[-2]))
+    return jax.device_put(layout.split(*fields) if layout.is_complex else layout.unflatten(fields))
+
+
+@_quick
+def _by_point(states: State, frame: Frame, index: Index) -> tuple[Rows, Array, Points]:
+    x, basis, shares = _weighted_factors(states, frame, index)
+    parts = jnp.stack(basis) if states.layout.is_complex else jnp.hstack(basis)[None]
+    return x, shares, parts.transpose(2, 0, 1)
+
+
 @jax.jit
-def observe(states: State, frame: Frame, index: Index, f: Program, params: PyTree) -> PyTree:
-    x, basis = _factors(states, frame, index)
+def observe(
+    states: State, frame: Frame, index: Int[Array, "*times"], f: Program, params: PyTree
+) -> PyTree:
+    def at_time(index: Index) -> PyTree:
+        def of_sample(fields: Fields, sample: PyTree) -> PyTree:
+            return f(*states.layout.parts(fields), sample)
 
-    def on_chunk(chunk: tuple, _: Array) -> tuple:
-        return jax.vmap(f)(*states.layout.parts(lift_rows(chunk[0], basis)), chunk[1]), None
+        return _each_sample(of_sample, *_factors(states, frame, index), params)
 
-    return map_chunks(on_chunk, (x, params), _chunk_size(basis))[0]
+    return jax.lax.map(at_time, index) if index.ndim else at_time(index)
 
 
 @jax.jit
 def moments(states: State, frame: Frame, index: Index, f: Program) -> tuple[Array, Array]:
     """The weighted mean and variance of a real array `f(*parts)`, with no sample's value kept."""
-    (x, basis), shares = _factors(states, frame, index), _shares(states)
+    x, basis, shares = _weighted_factors(states, frame, index)
 
     def average(centre: Array | float, power: int) -> Array:
         def on_chunk(chunk: tuple, genuine: Array) -> tuple:
@@ -100,15 +120,30 @@ def energies(
     states: State, frame: Frame, system: System, params: PyTree
 ) -> Float[Array, "times samples"]:
     def at_time(index: Index) -> Array:
-        x, basis = _factors(states, frame, index)
+        def energy(fields: Fields, sample: PyTree) -> Array:
+            return system.energy(fields, sample, states.t[index])
 
-        def on_chunk(chunk: tuple, _: Array) -> tuple:
-            energy = jax.vmap(system.energy, (0, 0, None))
-            return energy(lift_rows(chunk[0], basis), chunk[1], states.t[index]), None
-
-        return map_chunks(on_chunk, (x, params), _chunk_size(basis))[0]
+        return _each_sample(energy, *_factors(states, frame, index), params)
 
     return jax.lax.map(at_time, jnp.arange(len(states.t)))
+
+
+def _each_sample(f: Callable, x: Rows, basis: Fields, params: PyTree) -> PyTree:
+    """`f(fields, sample)` of every sample, lifted a few at a time."""
+
+    def of_sample(row: Array, sample: PyTree) -> PyTree:
+        fields = lift_rows(row, basis)
+        # A comparison inside `f` would turn a failed sample into an ordinary number.
+        failed = jnp.isnan(fields[0][0])
+        return jax.tree.map(
+            lambda y: jnp.where(failed, jnp.nan, y) if eqx.is_inexact_array(y) else y,
+            f(fields, sample),
+        )
+
+    def on_chunk(chunk: tuple, _: Array) -> tuple:
+        return jax.vmap(of_sample)(*chunk), None
+
+    return map_chunks(on_chunk, (x, params), _chunk_size(basis))[0]
 
 
 def _factors(states: State, frame: Frame, index: Index) -> tuple[Rows, Fields]:
@@ -117,8 +152,10 @@ def _factors(states: State, frame: Frame, index: Index) -> tuple[Rows, Fields]:
     return shown_coordinates(state).T, frame.frozen(state.layout.dtype).directions(state.modes)
 
 
-def _shares(states: State) -> Float[Array, " samples"]:
-    return states.weights / states.weights.sum()
+def _weighted_factors(states: State, frame: Frame, index: Index) -> tuple[Rows, Fields, Array]:
+    """With each sample's share of the weight. One that has none is left out, even if it failed."""
+    (x, basis), shares = _factors(states, frame, index), states.weights / states.weights.sum()
+    return jnp.where((shares[:, None] == 0) & ~jnp.isfinite(x), 0, x), basis, shares
 
 
 def _chunk_size(basis: Fields) -> int:

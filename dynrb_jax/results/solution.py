@@ -2,7 +2,7 @@
 
 import functools
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar, cast
 
 import equinox as eqx
@@ -14,13 +14,14 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 from ..coordinates import Frame
 from ..core.archive import write_archive
 from ..core.status import Status
-from ..core.values import check_index, is_integer
+from ..core.values import Numbers, check_index, is_integer
 from ..problem.checks import check_system, trace_observable
 from ..problem.problem import Problem
 from ..solver.state import State, describe, describe_size
 from . import queries
 from .files import Record, record_entries
 from .plan import Plan
+from .quantiles import check_levels
 
 Query = TypeVar("Query", bound=Callable)
 
@@ -42,7 +43,8 @@ class Solution(eqx.Module):
 
     `index` counts the saved times, and defaults to the last. Whatever is lifted is in the user's
     coordinates, and has the form that `initial` returns: `(q, p)`, ψ or u, in their containers. For
-    a batch of solutions from `vmap`, every result has the batch on its first axis.
+    a batch of solutions from `vmap`, every result has the batch on its first axis. A sample that
+    has `failed` is NaN from then on, and so are `mean`, `variance` and `quantile` if it has weight.
 
     Attributes:
         status: A `Status` code for the whole run.
@@ -95,7 +97,7 @@ class Solution(eqx.Module):
 
     @property
     def ranks(self) -> Int[Array, " times"]:
-        """The rank in use at each time; constant unless `tol` was given."""
+        """The rank in use at each time. On the reduced route only `tol` makes it vary."""
         return self.states.active
 
     @property
@@ -143,7 +145,20 @@ class Solution(eqx.Module):
         return queries.variance(self.states, self.frame, self._checked(index))
 
     @_for_each_member
-    def observe(self, f: Callable, index: int = -1) -> PyTree:
+    def quantile(self, level: Numbers, index: int = -1) -> Any:
+        """The weighted quantile over the samples at each grid point; of |ψ|² for a complex state.
+
+        With equal weights it is `numpy.quantile`, and a weight of zero leaves a sample out. It
+        sorts the samples at a few grid points at a time, so memory stays bounded.
+
+        Args:
+            level: A number in [0, 1]; 0.5 gives the median. A list adds a first axis of levels.
+            index: Which of the saved times.
+        """
+        return queries.quantile(self.states, self.frame, self._checked(index), check_levels(level))
+
+    @_for_each_member
+    def observe(self, f: Callable, index: int | slice | Sequence[int] | ArrayLike = -1) -> PyTree:
         """`f(q, p, params)` of every sample; or `f(psi, params)`, or `f(u, params)`.
 
         The samples are lifted a few at a time, so memory stays bounded, under `jax.grad` too.
@@ -151,13 +166,16 @@ class Solution(eqx.Module):
         Args:
             f: A function of one sample, in `jax.numpy`. It gets no time. Its `params` is None if
                 the solution was loaded without them.
-            index: Which of the saved times.
+            index: Which of the saved times: one, or a slice or a list. `slice(None)` is all.
 
         Returns:
-            What `f` returns, which may be any pytree, with the samples on a new first axis.
+            What `f` returns, which may be any pytree, with the samples on a new first axis. A slice
+            or a list puts an axis of times before it. A sample that has failed gives NaN, except
+            in integers and Booleans, which cannot hold it.
         """
+        times = self._checked(index, several=True)
         program = trace_observable(f, self.states.layout, self.frame.field_count, self.params)
-        return queries.observe(self.states, self.frame, self._checked(index), program, self.params)
+        return queries.observe(self.states, self.frame, times, program, self.params)
 
     @_for_each_member
     def energy(self) -> Float[Array, "times samples"]:
@@ -176,11 +194,10 @@ class Solution(eqx.Module):
         """Write the solution to one .npz file, atomically. `load` reads it back."""
         write_archive(path, "solution", record_entries(record_of(self)))
 
-    def _checked(self, index: int) -> Int[Array, ""]:
-        if not is_integer(index):
-            raise TypeError(
-                f"`index` must be one integer, which counts the saved times, not {index!r}."
-            )
+    def _checked(self, index: Any, several: bool = False) -> Int[Array, "*times"]:
+        if not (is_integer(index) or (several and _picks_several(index))):
+            kinds = "an integer, a slice or a list of integers" if several else "one integer"
+            raise TypeError(f"`index` counts the saved times, so must be {kinds}, not {index!r}.")
         return check_index(index, len(self.ts), "index")
 
     def __repr__(self) -> str:
@@ -189,6 +206,14 @@ class Solution(eqx.Module):
         ts = np.asarray(self.ts)
         span = f"{len(ts)} times from {describe(ts[0])} to {describe(ts[-1])}"
         return f"Solution({span}, {describe_size(self.states)}, {Status(int(self.status)).name})"
+
+
+def _picks_several(index: Any) -> bool:
+    if isinstance(index, slice):
+        return all(end is None or is_integer(end) for end in (index.start, index.stop, index.step))
+    if isinstance(index, list | tuple | range):
+        return all(map(is_integer, index))
+    return getattr(index, "ndim", None) == 1 and jnp.issubdtype(index.dtype, jnp.integer)
 
 
 def record_of(solution: Solution) -> Record:

@@ -111,6 +111,10 @@ def test_moments_energy_and_observables(name):
     observed = solution.observe(lambda *args: {"state": args[:-1], "g": args[-1]["g"]})
     assert_allclose(rows(observed["state"]), states, atol=CLOSE)
     assert_array_equal(observed["g"], PARAMS["g"])
+    traces = solution.observe(lambda *args: args[:-1], [2, 0])
+    assert_allclose(rows(jax.tree.map(lambda x: x[0], traces)), states, atol=CLOSE)
+    quartiles = np.quantile(density(states) if name == "complex" else states, [0.25, 0.75], axis=0)
+    assert_allclose(rows(solution.quantile([0.25, 0.75])), quartiles, atol=CLOSE)
 
 
 @each_form

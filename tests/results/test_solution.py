@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from compilations import compilations
-from systems import chain, chain_energy, chain_params, distance, stacked
+from systems import chain, chain_energy, chain_params, distance, stacked, with_failed
 
 import dynrb_jax as drb
 
@@ -85,9 +85,11 @@ def peak(q, p, params):
         lambda s, i: s.mean(i),
         lambda s, i: s.variance(i),
         lambda s, i: s.observe(lambda *args: peak(*args), i),
+        lambda s, i: s.observe(lambda *args: peak(*args), [i, 0]),
+        lambda s, i: s.quantile([0.1, 0.5 + i / 4], i),
         lambda s, i: s.energy(),
     ],
-    ids=["state", "lift", "some", "lift_basis", "mean", "variance", "observe", "energy"],
+    ids=["state", "lift", "some", "basis", "mean", "variance", "one", "two", "quantile", "energy"],
 )
 def test_each_query_is_one_program(query):
     # Of a size that no other test has compiled for.
@@ -130,14 +132,23 @@ def test_observe_maps_over_a_batch_of_solutions():
     np.testing.assert_allclose(batch.observe(peak), [solution().observe(peak)] * 2)
 
 
-def test_observe_and_its_gradient_hold_no_lifted_ensemble():
-    points, count = 1024, 8192
+@pytest.mark.parametrize(
+    "query",
+    [
+        lambda s: s.observe(lambda q, p, a: jnp.sin(q) @ p),
+        lambda s: s.observe(lambda q, p, a: jnp.sin(q) @ p, [0, 0]),
+        lambda s: s.quantile([0.1, 0.9])[0],
+    ],
+    ids=["observe", "traces", "quantile"],
+)
+def test_queries_and_their_gradients_hold_no_lifted_ensemble(query):
+    points, count = 4096, 8192
     problem = drb.Problem(lambda q, p, a: q @ p, lambda a: (a * jnp.ones(points),) * 2)
     shapes = jax.eval_shape(lambda a: drb.solve(problem, a, [0], rank=1, dt=1), np.ones(count))
 
     def total(amplitudes, solution):
         solution = eqx.tree_at(lambda s: s.states.amplitudes, solution, amplitudes)
-        return solution.observe(lambda q, p, a: jnp.sin(q) @ p).sum()
+        return query(solution).sum()
 
     program = jax.jit(jax.value_and_grad(total)).lower(shapes.states.amplitudes, shapes).compile()
     assert program.memory_analysis().temp_size_in_bytes < 8 * points * count / 10
@@ -146,3 +157,53 @@ def test_observe_and_its_gradient_hold_no_lifted_ensemble():
 def test_observe_names_a_wrong_number_of_arguments():
     with pytest.raises(TypeError, match=r"f\(q, p, params\)"):
         solution().observe(lambda q, p: q)
+
+
+@pytest.mark.parametrize("index", [slice(None), [2, 0, -1], (1, 1, 0), range(3), np.arange(3)])
+def test_observe_at_several_times(index):
+    each = np.array([jax.vmap(peak)(*solution().lift(i), chain_params()) for i in range(3)])
+    picked = index if isinstance(index, slice) else list(index)
+    np.testing.assert_allclose(solution().observe(peak, index), each[picked])
+
+
+def test_several_times_in_a_batch_and_under_jit():
+    expected = solution().observe(peak, slice(1, None))
+    batch = jax.tree.map(lambda x: np.stack([x] * 3), solution())
+    np.testing.assert_allclose(batch.observe(peak, slice(1, None)), [expected] * 3)
+    traced = jax.jit(lambda s, index: s.observe(peak, index))(solution(), np.array([1, 2, 3]))
+    np.testing.assert_allclose(traced[:2], expected)
+    assert np.isnan(traced[2]).all()
+
+
+@pytest.mark.parametrize("index", [0.5, None, True, [0.0], [[0]], slice(0.5), np.ones(2), "all"])
+def test_observe_refuses_what_counts_no_times(index):
+    with pytest.raises(TypeError, match="`index` counts the saved times"):
+        solution().observe(peak, index)
+
+
+def test_times_out_of_range_and_several_where_one_is_needed():
+    with pytest.raises(IndexError, match="among 3 entries"):
+        solution().observe(peak, [0, 3])
+    with pytest.raises(TypeError, match="must be one integer"):
+        solution().quantile(0.5, [0, 1])
+
+
+def test_a_failed_sample_spoils_only_itself_and_the_statistics():
+    broken, expected = with_failed(solution(), [3], 1), np.zeros((3, 10), bool)
+    expected[1:, 3] = True
+    share = broken.observe(lambda q, p, _: jnp.mean(q > 0.5), slice(None))
+    for values in (share, broken.energy(), [broken.lift(i)[1][:, 0] for i in range(3)]):
+        np.testing.assert_array_equal(np.isnan(values), expected)
+    for query in (broken.mean, broken.variance, functools.partial(broken.quantile, 0.1)):
+        assert np.isfinite(query(0)).all()
+        assert np.isnan(query(1)).all()
+    assert np.isnan(jax.jit(lambda s: s.quantile(0.1))(broken)).all()
+
+
+def test_a_failed_sample_of_no_weight_is_left_out():
+    def statistics(s):
+        return s.mean(), s.variance(), s.quantile(0.1)
+
+    assert WEIGHTS[0] == 0
+    found = statistics(with_failed(solution(), [0], 1))
+    np.testing.assert_allclose(found, statistics(solution()), atol=1e-14, equal_nan=False)

@@ -1,15 +1,5 @@
-"""Pictures of a `Solution`. They need matplotlib, which the extra `plot` installs.
+"""Pictures over the grid, at one saved time."""
 
-Each function draws on `ax`, or on a new figure, and returns the Axes. `index` counts the saved
-times. `x` holds the grid's coordinates along an axis, by default the indices; in 2D it serves both
-axes, or is a pair.
-
-`field` is `"q"` (the default) or `"p"`. A Poisson problem has only `"u"`. A complex one has
-`"density"`, which is |ψ|² and the default, `"real"` and `"imag"`. In a pytree, add the leaf, as in
-`"q.u"` or `"q['u']"`; the default is the first.
-"""
-
-import re
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -17,15 +7,23 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from .core.values import check_count, check_index
-from .results import queries
-from .results.solution import Solution
-from .tracing.programs import Program
+from ..core.values import check_count, check_index
+from ..results import queries
+from ..results.solution import Solution
+from ..tracing.programs import Program
+from .common import (
+    axes_or_new,
+    checked,
+    colour_map,
+    dotted,
+    failed_by,
+    labelled,
+    time_label,
+    weighted_coefficients,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-__all__ = ["basis", "energy_drift", "mean", "rank", "singular_values", "spread"]
 
 Values = Float[np.ndarray, "*grid"]
 Coordinates = ArrayLike | tuple[ArrayLike, ArrayLike] | None
@@ -40,14 +38,15 @@ def mean(
     ax: "Axes | None" = None,
 ) -> "Axes":
     """The ensemble's mean: in 1D within a band of two standard deviations, in 2D as an image."""
-    name, values, variance = _moments(_checked(solution), index, field)
-    axes, ax = _coordinates(x, values.shape), _axes(ax)
+    name, values, variance = _moments(checked(solution), index, field)
+    axes, ax = _coordinates(x, values.shape), axes_or_new(ax)
+    time = _time_and_failures(solution, index)
     if values.ndim == 2:
-        return _image(ax, axes, values, f"mean of {name}, {_time(solution, index)}", "viridis")
+        return _image(ax, axes, values, f"mean of {name}, {time}", "viridis")
     band = 2 * np.sqrt(variance)
-    (line,) = ax.plot(*axes, values, label=_time(solution, index))
+    (line,) = ax.plot(*axes, values, label=time)
     ax.fill_between(axes[0], values - band, values + band, color=line.get_color(), alpha=0.25, lw=0)
-    return _label(ax, _abscissa(x), f"{name}: mean ± 2 standard deviations", legend=True)
+    return labelled(ax, _abscissa(x), f"{name}: mean ± 2 standard deviations", legend=True)
 
 
 def spread(
@@ -59,13 +58,13 @@ def spread(
     ax: "Axes | None" = None,
 ) -> "Axes":
     """The ensemble's standard deviation: in 1D as a curve, in 2D as an image."""
-    name, _, variance = _moments(_checked(solution), index, field)
-    axes, ax = _coordinates(x, variance.shape), _axes(ax)
-    label, time = f"standard deviation of {name}", _time(solution, index)
+    name, _, variance = _moments(checked(solution), index, field)
+    axes, ax = _coordinates(x, variance.shape), axes_or_new(ax)
+    label, time = f"standard deviation of {name}", _time_and_failures(solution, index)
     if variance.ndim == 2:
         return _image(ax, axes, np.sqrt(variance), f"{label}, {time}", "magma")
     ax.plot(*axes, np.sqrt(variance), label=time)
-    return _label(ax, _abscissa(x), label, legend=True)
+    return labelled(ax, _abscissa(x), label, legend=True)
 
 
 def basis(
@@ -84,10 +83,10 @@ def basis(
     tiles, and `x` is not shown.
     """
     count = check_count(count, "count")
-    name, now = _principal_vectors(_checked(solution), index, count, field)
+    name, now = _principal_vectors(checked(solution), index, count, field)
     _, start = _principal_vectors(solution, 0, count, field)
-    axes, ax = _coordinates(x, now.shape[1:]), _axes(ax)
-    times = [_time(solution, 0), _time(solution, index)]
+    axes, ax = _coordinates(x, now.shape[1:]), axes_or_new(ax)
+    times = [time_label(solution, 0), time_label(solution, index)]
     places, label = np.arange(1, len(now) + 1), f"basis vector, {name} part"
     if len(axes) == 2:
         tiles = np.block([[v.T for v in start], [v.T for v in now]])
@@ -103,53 +102,7 @@ def basis(
         ax.plot(*axes, places - 0.45 * vectors.T, color=colour)[0].set_label(time)
     ax.set(yticks=places, ylim=(len(now) + 0.55, 0.5 - 0.12 * len(now)))
     ax.legend(loc="upper right", ncols=2, frameon=False)
-    return _label(ax, _abscissa(x), label)
-
-
-def singular_values(solution: Solution, *, ax: "Axes | None" = None) -> "Axes":
-    """The n singular values of the weighted ensemble over time, in the problem's coordinates.
-
-    They are those of the complex form q + ip. If the smallest grows large, raise the rank.
-    """
-    real, imaginary = np.split(_weighted_coefficients(_checked(solution)), 2, axis=-1)
-    z = real + 1j * imaginary
-    finite = np.isfinite(z).all(axis=(1, 2))
-    values = np.linalg.svd(np.where(finite[:, None, None], z, 0), compute_uv=False)
-    used = np.arange(values.shape[1]) < np.asarray(solution.ranks)[:, None]
-    ax = _axes(ax)
-    ax.semilogy(solution.ts, np.where(used & (values > 0), values, np.nan), ".-", color="C0", ms=4)
-    return _label(ax, "t", "singular values")
-
-
-def rank(solution: Solution, *, ax: "Axes | None" = None) -> "Axes":
-    """The rank in use over time, which varies under `tol`, and its ceiling."""
-    ceiling, ax = _checked(solution).coefficients.shape[-1] // 2, _axes(ax)
-    ax.plot(solution.ts, solution.ranks, ".-", drawstyle="steps-mid", label="in use")
-    ax.axhline(ceiling, color="0.5", linestyle=":", label="ceiling")
-    ax.set_ylim(0, ceiling + 1)
-    ax.locator_params(axis="y", integer=True)
-    return _label(ax, "t", "rank", legend=True)
-
-
-def energy_drift(solution: Solution, *, ax: "Axes | None" = None) -> "Axes":
-    """The change in energy since the start, relative to the mean of |H| there.
-
-    The reduced flow conserves the weighted mean, so its drift comes from the step and `tol`. Each
-    sample's own energy drifts with the error of the reduction too. A drive or a force changes the
-    energy in truth, so the picture then shows its work.
-    """
-    energy, weights = np.asarray(_checked(solution).energy(), float), np.asarray(solution.weights)
-    change = (energy[1:] - energy[0]) / (np.average(np.abs(energy[0]), weights=weights) or 1)
-    drifts = {
-        "weighted mean": np.abs(change @ weights / weights.sum()),
-        "worst sample": np.abs(change).max(axis=1),
-    }
-    ax = _axes(ax)
-    for label, drift in drifts.items():
-        ax.plot(solution.ts[1:], drift, ".-", label=label)
-    if (drifts["worst sample"] > 0).any():
-        ax.set_yscale("log", nonpositive="mask")
-    return _label(ax, "t", "relative energy drift", legend=True)
+    return labelled(ax, _abscissa(x), label)
 
 
 def _principal_vectors(
@@ -157,7 +110,7 @@ def _principal_vectors(
 ) -> tuple[str, Float[np.ndarray, "count *grid"]]:
     chosen = _choose(solution, field)
     vectors = np.asarray(chosen.leaf_of(solution.lift_basis(index)))
-    z = np.nan_to_num(_weighted_coefficients(solution, index))
+    z = weighted_coefficients(solution, index)
     _, values, rotation = np.linalg.svd(z, full_matrices=False)
     eps = np.finfo(vectors.dtype).eps
     # A direction that no sample uses is arbitrary.
@@ -168,24 +121,6 @@ def _principal_vectors(
     floor = eps**0.5 * np.abs(vectors).max() ** (2 if chosen.view is _density else 1)
     flat = flat / np.where(np.abs(peaks) > floor, peaks, np.inf)
     return chosen.label, flat.reshape(len(flat), *vectors.shape[1:])
-
-
-def _weighted_coefficients(
-    solution: Solution, index: int | None = None
-) -> Float[np.ndarray, "*times samples columns"]:
-    source = solution if index is None else solution.state(index)
-    return np.asarray(source.coefficients, float) * np.sqrt(np.asarray(solution.weights))[:, None]
-
-
-def _checked(solution: Solution) -> Solution:
-    if not isinstance(solution, Solution):
-        raise TypeError(f"Expected a `Solution`, but got a {type(solution).__name__}.")
-    if solution.ts.ndim != 1:
-        raise ValueError(
-            "This is a batch of solutions from `vmap`. Draw one member: "
-            "`jax.tree.map(lambda x: x[i], batch)`."
-        )
-    return solution
 
 
 class _Field(NamedTuple):
@@ -227,7 +162,7 @@ def _fields(solution: Solution) -> dict[str, _Field]:
 
 def _choose(solution: Solution, field: str | None) -> _Field:
     fields = _fields(solution)
-    name = re.sub(r"""\[['"]?(.*?)['"]?\]""", r".\1", str(field))
+    name = dotted(str(field))
     for known, chosen in fields.items():
         if field is None or f"{known}.".startswith(f"{name}."):
             return chosen
@@ -262,34 +197,17 @@ def _coordinates(x: Coordinates, shape: tuple[int, ...]) -> list[np.ndarray]:
     return axes
 
 
-def _axes(ax: "Axes | None") -> "Axes":
-    if ax is not None:
-        return ax
-    try:
-        from matplotlib import pyplot
-    except ImportError as error:
-        raise ImportError("Plots need matplotlib: `pip install matplotlib`.") from error
-    return pyplot.subplots(layout="constrained")[1]
-
-
 def _image(ax: "Axes", axes: list[np.ndarray], values: Values, label: str, colours: str) -> "Axes":
-    mesh = ax.pcolormesh(*axes, values.T, cmap=colours, shading="nearest", rasterized=True)
-    # An inset keeps the bar as tall as the image.
-    ax.figure.colorbar(mesh, cax=ax.inset_axes((1.03, 0, 0.04, 1)), label=label)
+    colour_map(ax, axes[0], axes[1], values, label, colours)
     ax.set(aspect="equal", xlabel="x", ylabel="y")
     return ax
 
 
-def _label(ax: "Axes", across: str, up: str, legend: bool = False) -> "Axes":
-    ax.set(xlabel=across, ylabel=up)
-    if legend:
-        ax.legend(frameon=False)
-    return ax
+def _time_and_failures(solution: Solution, index: int) -> str:
+    """Failed samples make the moments NaN, so say why the picture is empty."""
+    count = failed_by(solution, index).sum()
+    return time_label(solution, index) + (f" ({count} failed)" if count else "")
 
 
 def _abscissa(x: Coordinates) -> str:
     return "grid point" if x is None else "x"
-
-
-def _time(solution: Solution, index: int) -> str:
-    return f"t = {np.asarray(solution.ts)[index]:.4g}"

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from matplotlib import pyplot
 from matplotlib.figure import Figure
+from systems import with_failed
 
 import dynrb_jax as drb
 from dynrb_jax import models, plot
@@ -130,13 +131,28 @@ def test_the_energy_drift(line, ax):
 def test_every_plot_takes_a_poisson_problem_and_makes_its_own_figure(ax):
     solution = start_only(models.kdv(32), {"a": np.array([0.4, 0.6]), "w": np.array([0.4, 0.5])})
     for name in plot.__all__:
-        figure = getattr(plot, name)(solution).figure
+        more = (lambda u, _: u.max(), "a") if name == "sweep" else ()
+        figure = getattr(plot, name)(solution, *more).figure
         figure.canvas.draw()
         pyplot.close(figure)
     drawn = plot.mean(solution, field="u", ax=ax).lines[0].get_ydata()
     assert drawn[16] == pytest.approx(0.5)
     with pytest.raises(ValueError, match=r"`field` must be one of \['u'\]"):
         plot.mean(solution, field="q")
+
+
+@pytest.mark.parametrize("failed", [[4], list(range(9))], ids=["one", "all"])
+@pytest.mark.filterwarnings("error")
+def test_failed_samples_crash_no_plot(line, failed):
+    broken, drawn = with_failed(line, failed, 1), {}
+    for name in plot.__all__:
+        more = (lambda q, p, _: q.max(), "c", "beta") if name == "sweep" else ()
+        drawn[name] = getattr(plot, name)(broken, *more, ax=Figure().subplots())
+        drawn[name].figure.draw_without_rendering()
+    assert drawn["mean"].lines[0].get_label() == f"t = 1 ({len(failed)} failed)"
+    q, p = np.split(np.delete(weighted_ensemble(line, 2), failed, axis=0), 2, axis=1)
+    largest = np.nan_to_num(drawn["singular_values"].lines[0].get_ydata()[2])
+    assert largest == pytest.approx(np.linalg.svd(q + 1j * p, compute_uv=False).max(initial=0))
 
 
 def test_bad_arguments_are_refused_before_a_figure_opens(line):
