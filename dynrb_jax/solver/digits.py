@@ -11,6 +11,7 @@ from jaxtyping import Array, Complex, Float, Int, PyTree
 
 from ..core.compiling import jit_for
 from ..core.linalg import join, length, noise, unit_of
+from ..core.picking import eccentricity
 from ..core.status import Cause, Status, Verdict, flag, traced
 from ..core.values import without_gradient
 from ..problem.system import System
@@ -53,10 +54,11 @@ def judge_digits(
     return jit_for(work, _judge)(*without_gradient((system, params, states, schedule, verdict)))
 
 
-def _telling_sample(z: Complex[Array, "2 rank samples"]) -> Int[Array, ""]:
+def _sample_to_check(z: Complex[Array, "2 rank samples"]) -> Int[Array, ""]:
     """One that is large, and far from the mean: at the start, or if all start alike, at the end."""
     z = z * (1 / unit_of(z))
-    first, last = length(z, axis=1) * length(z - z.mean(axis=2, keepdims=True), axis=1)
+    everyone = jnp.ones(z.shape[2], bool)
+    first, last = (length(x, axis=0) ** 2 * eccentricity(x, everyone, alike=True) for x in z)
     return jnp.argmax(jnp.where(first.any(), first, last))
 
 
@@ -66,7 +68,7 @@ def _judge(
     frame, layout, limits = system.frame, system.layout, jnp.finfo(system.layout.dtype)
     eps, tiny = float(limits.eps), float(limits.tiny)
     ends = jax.tree.map(lambda x: jnp.stack([x[0], x[-1]]), factors_of(states))
-    index = _telling_sample(ends.amplitudes[..., : states.count])
+    index = _sample_to_check(ends.amplitudes[..., : states.count])
     # A gather reads one device's share, where a slice would first send all samples to each.
     picked = jnp.stack([index, index])
     sample = jax.tree.map(lambda x: x[picked][0], params)

@@ -8,12 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from ...core.linalg import finite_part, noise, unit_of
+from ...core.picking import draw, eccentricity, extremes
 from ...tracing.graph import SMALL
 from ..base import Coordinates
-
-# Beyond the logarithm of any weight.
-_FAR = 1e3
 
 
 class Picks(NamedTuple):
@@ -41,13 +38,8 @@ def pick_probes(
     samples, extreme = jnp.arange(total), jnp.zeros(total, bool)
     if count < total:
         traits = jnp.concatenate([leading, others])[: count // 4]
-        ends = jnp.where(typical, jnp.concatenate([traits, -traits]), -jnp.inf).argmax(axis=1)
-        extreme = extreme.at[ends].set(True)
-        # The largest keys are a draw without replacement (Efraimidis and Spirakis, 2006).
-        uniform = (1 + 0.999 * noise((total,), weights.dtype, seed=2)) / 2
-        keys = jnp.where(weights > 0, jnp.log(weights), -_FAR) - jnp.log(-jnp.log(uniform))
-        keys = jnp.where(typical, jnp.where(extreme, _FAR, keys), -2 * _FAR)
-        samples = jnp.sort(jax.lax.top_k(jax.lax.stop_gradient(keys), count)[1])
+        extreme = extreme.at[extremes(traits, typical)].set(True)
+        samples = jnp.sort(draw(weights, count, extreme, typical, seed=2)[0])
     usable, chosen = typical[samples], weights[samples]
     held = _hold_out(leading[:, samples], usable, usable & ~extreme[samples])
     fitted = usable.at[held].set(usable.sum() == 1)
@@ -62,9 +54,7 @@ def _hold_out(traits: Float[Array, "traits probes"], usable: Array, eligible: Ar
     The fit is worst at the rim, so a test without it would be far too kind. But the outermost
     probe stays in the fit.
     """
-    offsets = finite_part(traits - traits.mean(axis=1, where=usable, keepdims=True)) * usable
-    distance = ((offsets / unit_of(offsets, axis=1)) ** 2).sum(axis=0)
-    inward = jnp.argsort(jnp.where(eligible, -distance, 2 - usable))
+    inward = jnp.argsort(jnp.where(eligible, -eccentricity(traits, usable), 2 - usable))
     choices, tested = jnp.maximum(eligible.sum(), 1), _count_held(usable.sum(), jnp)
     places = np.arange(_count_held(len(usable), np)) % tested * choices // tested
     return inward[jnp.minimum(places + 1, choices - 1)]

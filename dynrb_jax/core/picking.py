@@ -1,0 +1,79 @@
+"""Pick a few samples: unusual ones, and others at random by weight.
+
+Traits are rows of numbers, with a column for each sample. Each function works in NumPy if it is
+given NumPy's arrays, and so compiles nothing, and otherwise in JAX.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Inexact, Int
+
+from .linalg import noise
+
+Vector = Array | np.ndarray
+# Beyond the logarithm of any weight.
+_FAR = 1e3
+
+
+def extremes(traits: Float[Vector, "traits samples"], among: Bool[Vector, " samples"]) -> Any:
+    """The sample at the top of each trait, and then the one at the bottom of each."""
+    xp = _library(traits, among)
+    return xp.where(among, xp.concatenate([traits, -traits]), -np.inf).argmax(axis=1)
+
+
+def eccentricity(
+    traits: Inexact[Vector, "traits samples"], among: Bool[Vector, " samples"], alike: bool = False
+) -> Any:
+    """Each sample's squared distance from the mean of those `among` which it is; else zero.
+
+    The farthest sample sets the unit of each trait, or one unit for all if they are `alike`.
+    """
+    xp = _library(traits, among)
+    offsets = xp.abs(traits - traits.mean(axis=1, where=among, keepdims=True))
+    offsets = xp.where(among & xp.isfinite(offsets), offsets, 0)
+    unit = offsets.max(axis=None if alike else 1, keepdims=True, initial=0)
+    return ((offsets / xp.where(unit > 0, unit, 1)) ** 2).sum(axis=0)
+
+
+def draw(
+    weights: Float[Vector, " samples"],
+    count: int,
+    certain: Bool[Vector, " samples"],
+    among: Bool[Vector, " samples"],
+    seed: int = 0,
+) -> tuple[Int[Any, " count"], Float[Any, " count"]]:
+    """Draw by weight, without replacement (Efraimidis and Spirakis, 2006).
+
+    Those that are `certain` come first. Those of weight zero come last, and then those that are
+    not `among` the candidates.
+
+    Returns:
+        The samples in the order of the draw, and the weight that each stands for: its own over its
+        chance. With those, a sum over the draw is unbiased.
+    """
+    xp = _library(weights, certain, among)
+    luck: Vector
+    order: Vector
+    if xp is np:
+        luck = np.random.default_rng(seed).gumbel(size=len(weights))
+    else:
+        luck = -jnp.log(-jnp.log((1 + 0.999 * noise(weights.shape, weights.dtype, seed)) / 2))
+    logs = xp.where(weights > 0, xp.log(xp.where(weights > 0, weights, 1)), -_FAR)
+    keys = xp.where(among, xp.where(certain, 2 * _FAR, logs + luck), -2 * _FAR)
+    # One more key, which is the first to be left out if all the samples are drawn.
+    keys = xp.append(keys, -3 * _FAR)
+    if xp is np:
+        order = np.argsort(-keys, kind="stable")[: count + 1]
+    else:
+        order = jax.lax.top_k(jax.lax.stop_gradient(keys), count + 1)[1]
+    samples, lead = order[:-1], logs[order[:-1]] - keys[order[-1]]
+    # The chance that a key beats the first one left out. Beyond these limits it is 0 or 1.
+    chance = xp.where(certain[samples], 1, -xp.expm1(-xp.exp(xp.clip(lead, -80, 4))))
+    return samples, weights[samples] / chance
+
+
+def _library(*arrays: Vector) -> Any:
+    return np if all(isinstance(x, np.ndarray) for x in arrays) else jnp

@@ -1,0 +1,40 @@
+"""Unusual samples, and the weighted draw, in NumPy and in JAX."""
+
+import jax
+import numpy as np
+import pytest
+
+from dynrb_jax.core.picking import draw, eccentricity, extremes
+
+WEIGHTS = np.repeat([0.0, 1.0, 8.0, 1.0], 10)
+AMONG, CERTAIN = np.arange(40) < 35, np.arange(40) == 12
+IN_BOTH = pytest.mark.parametrize(
+    "function", [draw, jax.jit(draw, static_argnums=1)], ids=["numpy", "jax"]
+)
+
+
+@IN_BOTH
+def test_a_draw_estimates_every_weight_without_bias(function):
+    totals = np.zeros(40)
+    for seed in range(4000):
+        samples, shares = map(np.asarray, function(WEIGHTS, 12, CERTAIN, AMONG, seed))
+        assert (samples[0], len(set(samples))) == (12, 12)
+        totals[samples] += shares / 4000
+    np.testing.assert_allclose(totals, WEIGHTS * AMONG, rtol=0.15)
+    assert totals.sum() == pytest.approx(95, rel=0.02)
+
+
+@IN_BOTH
+@pytest.mark.parametrize("count", [25, 40])
+def test_a_draw_of_all_that_have_weight_keeps_their_weights(function, count):
+    samples, shares = map(np.asarray, function(WEIGHTS, count, CERTAIN, AMONG))
+    assert sorted(samples[:25]) == list(range(10, 35))
+    np.testing.assert_array_equal(shares[:35], WEIGHTS[samples[:35]])
+
+
+@pytest.mark.parametrize("convert", [np.asarray, jax.device_put])
+def test_unusual_samples(convert):
+    traits, among = convert(np.array([[0, 4, 2, 99.0], [30, 0, 0, -99]])), np.arange(4) < 3
+    assert extremes(traits, among).tolist() == [1, 0, 0, 1]
+    np.testing.assert_allclose(eccentricity(traits, among), [2, 1.25, 0.25, 0])
+    np.testing.assert_allclose(eccentricity(traits, among, True), [1.01, 0.26, 0.25, 0])
