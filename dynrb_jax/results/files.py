@@ -11,12 +11,36 @@ from jaxtyping import Array, Bool, Float, Int
 from ..coordinates import Frame
 from ..coordinates.files import frame_entries, read_frame
 from ..coordinates.layout import ONE_ARRAY, Layout
-from ..core.archive import Archive, Entries, complex_name, to_host
+from ..core.archive import Archive, Entries, to_host
+from ..core.schema import Codec, Entry
 from ..core.status import Status
 from ..core.trees import read_tree, tree_entries
 from ..solver.state import State
 
 _MOST_AXES = 64
+# A `State` in two parts, since the frame needs the first and gives the sizes of the second.
+_BASES = {
+    "t": Entry("ts", "time", "times"),
+    "modes": Entry("modes", "complex", "times rank pairs"),
+    "active": Entry("ranks", "code", "times", most="rank"),
+    "fresh": Entry("fresh", "bool", "times"),
+    "origin": Entry("initial_time", "time"),
+}
+_SAMPLES = {
+    "stored_weights": Entry("weights", "real", "samples"),
+    "amplitudes": Entry("amplitudes", "complex", "times rank samples"),
+    "casimirs": Entry("casimirs", "real", "casimirs samples"),
+}
+_RECORD = {
+    "status": Entry("status", "code", most="codes"),
+    "longest_step": Entry("longest_step", "time"),
+    "start_error": Entry("start_error", "real", "samples", optional=True),
+    "unfitted": Entry("unfitted", "bool", "samples", optional=True),
+    "evaluator": Entry("evaluator", "text", optional=True),
+    "sampling_error": Entry("sampling_error", "float", optional=True),
+    "error": Entry("error", "float", optional=True),
+    "duration": Entry("duration", "float", optional=True),
+}
 
 
 class Record(NamedTuple):
@@ -34,77 +58,47 @@ class Record(NamedTuple):
     duration: Float[Array, ""] | None
 
 
+def codec_of(states: State) -> Codec:
+    """The sizes of a run. Beyond its count are the samples that only fill a mesh, which are cut."""
+    times, rank, pairs = states.modes.shape
+    directions = 2 * rank + len(states.casimirs)
+    sizes = {"times": times, "rank": rank, "pairs": pairs, "directions": directions}
+    return Codec(states.layout.dtype, samples=states.count, **sizes)
+
+
 def record_entries(record: Record) -> Entries:
-    record = jax.tree.map(to_host, record)
     states = record.states
-    if record.status.ndim != 0 or states.modes.ndim != 3:
+    if to_host(record.status).ndim != 0 or states.modes.ndim != 3:
         raise ValueError(
             "This is a batch of results from `vmap`, but a file holds one. Save each member: "
             "`jax.tree.map(lambda x: x[i], batch).save(path)`."
         )
-    # Beyond `count` are the samples that only fill a mesh.
-    genuine = np.s_[..., : states.count]
+    codec = codec_of(states)
     return {
         **_layout_entries(states.layout),
-        "ts": states.t.astype(np.float64),
-        "modes": states.modes,
-        "amplitudes": states.amplitudes[genuine],
-        "casimirs": states.casimirs[genuine],
-        "ranks": states.active,
-        "weights": states.stored_weights[genuine],
-        "fresh": states.fresh,
-        "initial_time": states.origin.astype(np.float64),
-        "longest_step": record.longest_step.astype(np.float64),
-        "status": record.status,
-        "start_error": record.start_error,
-        "unfitted": record.unfitted,
-        "evaluator": record.evaluator,
-        "sampling_error": record.sampling_error,
-        "error": record.error,
-        "duration": record.duration,
+        **codec.write(_BASES | _SAMPLES, states),
+        **codec.write(_RECORD, record),
         **frame_entries(record.frame, states.layout.dtype),
     }
 
 
 def read_record(archive: Archive) -> Record:
     layout = _read_layout(archive)
-    real, complex_ = layout.dtype.name, complex_name(layout.dtype)
-    ts, weights = archive.read("ts", "float", (None,)), archive.read("weights", real, (None,))
-    times, count = len(ts), len(weights)
-    modes = archive.read("modes", complex_, (times, None, None))
-    _, rank, pairs = modes.shape
+    codec = Codec(layout.dtype, codes=np.iinfo(np.int32).max)
+    arrays = codec.read(archive, _BASES)
+    _, rank, pairs = arrays["modes"].shape
     archive.require(rank <= pairs, f"`modes` has {rank} rows of length {pairs}")
     frame = read_frame(archive, layout, pairs)
     archive.require(frame.field_count == 2 or not layout.is_complex, "a Poisson state is complex")
-    casimirs = frame.field_count * layout.size - 2 * pairs
-    status = archive.read("status", "integer")
-    archive.require(int(status) in list(Status), f"`status` is {status}, which is no known code")
-    ranks = archive.read("ranks", "integer", (times,), range(rank + 1))
-    arrays = {
-        "t": ts.astype(float),
-        "modes": modes,
-        "amplitudes": archive.read("amplitudes", complex_, (times, rank, count)),
-        "active": ranks.astype(np.int32),
-        "fresh": archive.read("fresh", "bool", (times,)),
-        "casimirs": archive.read("casimirs", real, (casimirs, count)),
-        "stored_weights": weights,
-        "origin": archive.read("initial_time", "float").astype(float),
-    }
+    codec.sizes["casimirs"] = frame.field_count * layout.size - 2 * pairs
+    arrays |= codec.read(archive, _SAMPLES)
     states = State(
-        **jax.device_put(arrays), stamp=_stamp(frame, layout), layout=layout, count=count
+        **arrays, stamp=_stamp(frame, layout), layout=layout, count=codec.sizes["samples"]
     )
-    return Record(
-        states,
-        jax.device_put(status.astype(np.int32)),
-        jax.device_put(archive.read("longest_step", "float").astype(float)),
-        frame,
-        jax.device_put(archive.optional("start_error", real, (count,))),
-        jax.device_put(archive.optional("unfitted", "bool", (count,))),
-        str(archive.read("evaluator", "text")) if "evaluator" in archive else None,
-        jax.device_put(archive.optional("sampling_error", "float", ())),
-        jax.device_put(archive.optional("error", "float", ())),
-        jax.device_put(archive.optional("duration", "float", ())),
-    )
+    record = Record(states=states, frame=frame, **codec.read(archive, _RECORD))
+    known = int(record.status) in list(Status)
+    archive.require(known, f"`status` is {record.status}, which is no known code")
+    return record
 
 
 def _layout_entries(layout: Layout) -> Entries:

@@ -4,19 +4,36 @@ import dataclasses
 
 import jax
 import numpy as np
-from jaxtyping import Array, PyTree
+from jaxtyping import PyTree
 
-from ..core.archive import Archive, Entries, complex_name, to_host
+from ..core.archive import Archive, Entries
+from ..core.schema import Codec, Entry
 from ..core.status import Verdict
 from ..core.trees import key_paths, read_tree, tree_entries
 from ..evaluators.sampled.evaluator import SiteRider
-from ..results.files import Record
+from ..results.files import Record, codec_of
 from ..riders.replay import Replay
-from ..solver.state import State, at_index
+from ..solver.state import at_index
 from .coverage import Coverage
 from .predictor import Predictor, ReducedPredictor
 from .rules import Predict, read_starter, starter_entries, witness_entries
 from .tape import read_replay, replay_entries
+
+_VERDICT = {"where": Entry("status_at", "time")}
+_START = {
+    "modes": Entry("start/modes", "complex", "rank pairs"),
+    "amplitudes": Entry("start/amplitudes", "complex", "rank samples"),
+}
+_UNITS = {
+    "scales": Entry("coverage/scales", "real", "fields"),
+    "size": Entry("coverage/size", "real"),
+}
+_COVERAGE = {
+    "metric": Entry("coverage/metric", "real", "directions directions"),
+    "centre": Entry("coverage/centre", "real", "directions"),
+    "most_missed": Entry("coverage/most_missed", "real"),
+    "most_distant": Entry("coverage/most_distant", "real"),
+}
 
 
 def fit_entries(
@@ -31,18 +48,13 @@ def fit_entries(
             '`evaluator="polynomial"`. Neither applies if H is linear in a parameter as large as a '
             "field: keep the parameters and `fit` again, or save `surrogate.solution`."
         )
+    codec = codec_of(carrier.steering)
     return {
-        "start/modes": start.modes,
-        "start/amplitudes": to_host(start.amplitudes)[:, : start.count],
-        "status_at": to_host(verdict.where).astype(np.float64),
         "params/paths": key_paths(params),
         **tree_entries("params", params),
-        "coverage/scales": coverage.scales,
-        "coverage/size": coverage.size,
-        "coverage/metric": coverage.metric,
-        "coverage/centre": coverage.centre,
-        "coverage/most_missed": coverage.most_missed,
-        "coverage/most_distant": coverage.most_distant,
+        **codec.write(_VERDICT, verdict),
+        **codec.write(_START, start),
+        **codec.write(_UNITS | _COVERAGE, coverage),
         **{f"coverage/range/{i}": limits for i, limits in enumerate(coverage.ranges)},
         **replay_entries(carrier),
         **starter_entries(predictor.starter),
@@ -60,43 +72,27 @@ def read_params(archive: Archive, count: int) -> tuple[PyTree, list[str]]:
 
 
 def read_fit(archive: Archive, record: Record, params: PyTree) -> tuple[Verdict, ReducedPredictor]:
-    first = at_index(record.states, 0)
-    complex_ = complex_name(first.layout.dtype)
-    arrays = {
-        "modes": archive.read("start/modes", complex_, first.modes.shape),
-        "amplitudes": archive.read("start/amplitudes", complex_, first.amplitudes.shape),
-        "active": np.int32(len(first.modes)),
-    }
-    where = jax.device_put(archive.read("status_at", "float").astype(float))
-    return Verdict(record.status, where), ReducedPredictor(
-        dataclasses.replace(first, **jax.device_put(arrays)),
+    first, codec = at_index(record.states, 0), codec_of(record.states)
+    codec.sizes["fields"] = record.frame.field_count
+    active = jax.device_put(np.int32(len(first.modes)))
+    predictor = ReducedPredictor(
+        dataclasses.replace(first, active=active, **codec.read(archive, _START)),
         read_replay(archive, record, params),
-        _read_coverage(archive, first, record.frame.field_count, params),
+        _read_coverage(archive, codec, params),
         read_starter(archive, first, record.frame.field_count),
     )
+    return Verdict(record.status, **codec.read(archive, _VERDICT)), predictor
 
 
-def _read_coverage(archive: Archive, state: State, fields: int, params: PyTree) -> Coverage:
-    def read(name: str, *shape: int) -> Array:
-        return jax.device_put(archive.read(f"coverage/{name}", state.layout.dtype.name, shape))
-
-    directions = 2 * len(state.modes) + len(state.casimirs)
+def _read_coverage(archive: Archive, codec: Codec, params: PyTree) -> Coverage:
     ranges = tuple(
         archive.optional(f"coverage/range/{i}", "float", (2, *leaf.shape[1:]))
         for i, leaf in enumerate(jax.tree.leaves(params))
     )
     if "coverage/units" in archive:
         # Version 1 has the weights of the fields' squared norms.
-        scales = read("units", fields) ** -0.5
-        size = jax.device_put(np.ones((), scales.dtype))
+        (weights,) = codec.read(archive, {"": Entry("coverage/units", "real", "fields")}).values()
+        units = {"scales": weights**-0.5, "size": jax.device_put(np.ones((), weights.dtype))}
     else:
-        scales, size = read("scales", fields), read("size")
-    return Coverage(
-        scales=scales,
-        size=size,
-        metric=read("metric", directions, directions),
-        centre=read("centre", directions),
-        most_missed=read("most_missed"),
-        most_distant=read("most_distant"),
-        ranges=jax.device_put(ranges),
-    )
+        units = codec.read(archive, _UNITS)
+    return Coverage(**units, **codec.read(archive, _COVERAGE), ranges=jax.device_put(ranges))

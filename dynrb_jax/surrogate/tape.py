@@ -7,7 +7,8 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from ..core.archive import Archive, Entries, complex_name, to_host
+from ..core.archive import Archive, Entries
+from ..core.schema import Codec, Entry
 from ..core.trees import read_tree, tree_entries
 from ..evaluators.base import Rider
 from ..evaluators.monomials import Monomials
@@ -19,7 +20,7 @@ from ..methods.conserving import EnergyConserving
 from ..methods.fixed import FixedBasis
 from ..methods.partitioned import PartitionedRK
 from ..methods.projected import ProjectedRK
-from ..results.files import Record
+from ..results.files import Record, codec_of
 from ..riders.replay import Replay
 from ..solver.schedule import Schedule
 from .rules import read_rider, rider_entries
@@ -33,28 +34,33 @@ _METHODS: dict[str, type[Method]] = {
 _SCHEMES = {"tangent": Tangent(), "cayley": MuntheKaas("cayley"), "exp": MuntheKaas("exp")}
 # Far past any degree that can be compiled.
 _DEGREES = range(1000)
+# Uneven steps are listed one by one, so `steps` is (blocks,) or (blocks, length).
+_SCHEDULE = {
+    "slots": Entry("schedule/slots", "index", "times", most="last_time"),
+    "starts": Entry("schedule/starts", "time", "steps"),
+    "dts": Entry("schedule/dts", "time", "steps"),
+    "counts": Entry("schedule/counts", "index", "blocks", most="length"),
+    "targets": Entry("schedule/targets", "index", "blocks", most="last_time"),
+}
+_ROTATIONS = {"axes": Entry("rotations", "complex", "times rank rank", optional=True)}
 
 
 def replay_entries(replay: Replay) -> Entries:
-    schedule = jax.tree.map(to_host, replay.schedule)
+    codec = codec_of(replay.steering)
     return {
         **_method_entries(replay.method),
         **_rider_entries(replay.rider),
-        "schedule/slots": schedule.slots,
-        "schedule/starts": schedule.starts.astype(np.float64),
-        "schedule/dts": schedule.dts.astype(np.float64),
-        "schedule/counts": schedule.counts,
-        "schedule/targets": schedule.targets,
-        "schedule/length": schedule.length,
-        "rotations": replay.axes,
+        **codec.write(_SCHEDULE, replay.schedule),
+        "schedule/length": replay.schedule.length,
+        **codec.write(_ROTATIONS, replay),
         **tree_entries("tape", replay.tape),
     }
 
 
 def read_replay(archive: Archive, record: Record, params: PyTree) -> Replay:
     states, tape = record.states, read_tree(archive, "tape")
-    (times, rank, _), dtype = states.modes.shape, states.layout.dtype
-    schedule = _read_schedule(archive, record)
+    rank, dtype, codec = states.modes.shape[1], states.layout.dtype, codec_of(states)
+    schedule = _read_schedule(archive, codec, record)
     leaves, steps = jax.tree.leaves(tape), (len(schedule.dts), schedule.length or 0)
     fits = all(leaf.shape[:2] == steps for leaf in leaves)
     rider: Rider
@@ -70,7 +76,7 @@ def read_replay(archive: Archive, record: Record, params: PyTree) -> Replay:
         # Tracing a ride lists the monomials, so bound their number first.
         fits &= math.prod(steps) * monomials.count <= sum(leaf.size for leaf in leaves)
     archive.require(fits, "the arrays under `tape/` do not go with the schedule and the monomials")
-    axes = jax.device_put(archive.optional("rotations", complex_name(dtype), (times, rank, rank)))
+    axes = codec.read(archive, _ROTATIONS)["axes"]
     return Replay(_read_method(archive), rider, schedule, tape, axes, states)
 
 
@@ -116,21 +122,17 @@ def _read_monomials(archive: Archive, directions: int, params: PyTree) -> Monomi
     return Monomials(tuple(sizes.tolist()), tuple(map(tuple, degrees.tolist())))
 
 
-def _read_schedule(archive: Archive, record: Record) -> Schedule:
+def _read_schedule(archive: Archive, codec: Codec, record: Record) -> Schedule:
     ts, dts = record.states.t, archive.read("schedule/dts", "float", None)
     length = int(archive.read("schedule/length", "integer", within=range(1, 2**31)))
-    # Uneven steps are listed one by one.
     shaped = dts.ndim > 0 and dts.shape[1:] in ((), (length,))
     archive.require(shaped, f"`schedule/dts` has shape {dts.shape}")
-
-    def indices(name: str, shape: tuple[int, ...], stop: int) -> np.ndarray:
-        return archive.read(f"schedule/{name}", "integer", shape, range(stop)).astype(int)
-
-    arrays = {
-        "slots": indices("slots", ts.shape, len(ts)),
-        "starts": archive.read("schedule/starts", "float", dts.shape).astype(float),
-        "dts": dts.astype(float),
-        "counts": indices("counts", dts.shape[:1], length + 1),
-        "targets": indices("targets", dts.shape[:1], len(ts)),
+    codec.sizes |= {
+        "steps": dts.shape,
+        "blocks": len(dts),
+        "length": length,
+        "last_time": len(ts) - 1,
     }
-    return Schedule(ts=ts, **jax.device_put(arrays), longest=record.longest_step, length=length)
+    return Schedule(
+        ts, **codec.read(archive, _SCHEDULE), longest=record.longest_step, length=length
+    )

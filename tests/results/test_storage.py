@@ -279,7 +279,7 @@ def test_surrogate_of_each_method_comes_back_whole(method, tol, path):
     assert_same(
         (loaded.predictor.coverage, loaded.verdict), (fitted.predictor.coverage, fitted.verdict)
     )
-    assert_same(loaded.start.coefficients, fitted.start.coefficients)
+    assert_same(loaded.predictor.start.coefficients, fitted.predictor.start.coefficients)
     if tol:
         solution = loaded(Sample(**NEW), throw=False)
         assert_allclose(solution.lift(), exact(NEW, TS[-1]), atol=1e-5)
