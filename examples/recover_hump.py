@@ -37,7 +37,7 @@ def main() -> dict[str, float]:
 
     def misfit(unknowns):
         solution = surrogate(hump(unknowns))
-        predicted = jnp.stack([solution.lift(i)[0][0, GAUGES] for i in range(1, len(TIMES))])
+        predicted = solution.observe(lambda h, phi, _: h[GAUGES], index=slice(1, None))[:, 0]
         return jnp.mean(((predicted - readings) / NOISE) ** 2)
 
     optimizer = optax.adam(0.1)

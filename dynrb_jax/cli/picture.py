@@ -32,7 +32,8 @@ def draw(path: Path, title: str, case: Case, solution: Solution, errors: list[fl
         other.set_title("Their spread")
     waves.set_title("The waves")
     if case.dims <= 2:
-        plot.basis(solution, x=x, ax=basis).set_title("The moving basis")
+        name = "The moving basis" if solution.route == "reduced" else "The basis at each time"
+        plot.basis(solution, x=x, ax=basis).set_title(name)
     else:
         plot.singular_values(solution, ax=basis).set_title("What each pair carries")
     error.plot(solution.ts, errors, ".-")
