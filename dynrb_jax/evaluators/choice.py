@@ -13,11 +13,10 @@ from ..core.chunks import count_samples
 from ..core.status import warn
 from ..core.values import check_choice
 from ..problem.degree import check_degree, read
-from ..problem.islands import chart_gradient
+from ..problem.graphs import chart_gradient
 from ..problem.system import System
-from ..tracing.graph import Unreadable
+from ..tracing.islands import Unreadable
 from .base import Choice, Cost, Size
-from .expansion import expansion_holds
 from .lifted import Lifted
 from .monomials import Monomials
 from .polynomial import Polynomial
@@ -178,12 +177,7 @@ def choose_evaluator(
     else:
         rule_bytes = 2 * rank * monomials.count * system.layout.dtype.itemsize
         pays = _STAGES * recorded_steps * rule_bytes <= MOST_TAPE_BYTES
-    if not pays and request != "polynomial":
-        return lifted
-    if expansion_holds(system, params):
-        return polynomial
-    _refuse_if_asked(request, "the expansion of ∇H about zero does not agree with ∇H")
-    return lifted
+    return polynomial if pays or request == "polynomial" else lifted
 
 
 def _choose_sampled(
@@ -199,11 +193,10 @@ def _choose_sampled(
     return found
 
 
-@eqx.filter_jit
 def _size_sampled(
     options: Sampled, system: System, params: PyTree, rank: int, recorded: bool
 ) -> SampledChoice | str:
-    """The choice, or why there is none. Under `jit`, H is charted only on the first call."""
+    """The choice, or why there is none."""
     try:
         chart = chart_gradient(system, params)
     except Unreadable as error:

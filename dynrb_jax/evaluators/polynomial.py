@@ -21,10 +21,8 @@ from ..core.linalg import dot, split
 from ..core.rows import Fields
 from ..core.status import Cause, Status, Verdict, flag
 from ..geometry.derivatives import Convergence
-from ..problem.degree import read
 from ..problem.system import System
 from .base import Coordinates, Evaluator, Products, Ride, Rider, Riders, Time, turn
-from .expansion import along
 from .lifted import Lifted, sweep
 from .monomials import Monomials, polarize
 
@@ -139,16 +137,15 @@ class Polynomial(Evaluator):
     ) -> Fields:
         """At zero, the derivative of ∇H: `degree` times along u, and once by each parameter."""
         count, dtype = sum(self.monomials.sizes[1:]), self.system.layout.dtype
-        written = read(self.system, self.params).gradient
 
         def gradient(fields: Fields, theta: Array) -> Fields:
-            return written(self.system, fields, self._sample(theta), t)
+            return self.system.gradient(fields, self._sample(theta), t)
 
         function: Callable = gradient
         for _ in range(degree):
-            function = along(function, 0, u)
+            function = _along(function, 0, u)
         for index in parameters:
-            function = along(function, 1, jax.nn.one_hot(index, count, dtype=dtype))
+            function = _along(function, 1, jax.nn.one_hot(index, count, dtype=dtype))
         return function(self.system.zeros(), jnp.zeros(count, dtype))
 
     def _sample(self, theta: Float[Array, " parameters"]) -> PyTree:
@@ -162,3 +159,15 @@ class Polynomial(Evaluator):
                 for leaf, piece in zip(leaves, pieces, strict=True)
             ],
         )
+
+
+def _along(function: Callable, argument: int, direction: PyTree) -> Callable:
+    """The derivative of `function` along `direction` in one of its arguments."""
+
+    def derivative(*args: PyTree) -> PyTree:
+        def varied(x: PyTree) -> PyTree:
+            return function(*args[:argument], x, *args[argument + 1 :])
+
+        return jax.jvp(varied, (args[argument],), (direction,))[1]
+
+    return derivative

@@ -1,8 +1,9 @@
 """Check a problem against its parameters, and trace its functions for one sample."""
 
+import contextlib
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -14,7 +15,8 @@ from jaxtyping import Array, Bool, PyTree
 from ..coordinates import Frame
 from ..coordinates.layout import Layout
 from ..core.linalg import noise
-from ..tracing.integers import check_seeds, fewest_kept, uses
+from ..tracing.graph import Graph, Value
+from ..tracing.integers import check_seeds, fewest_kept, may_need_digits, needs_digits
 from ..tracing.keys import value_key
 from ..tracing.programs import Program, Traced, arrays_of, signature_of, untraced
 from .forms import (
@@ -127,26 +129,29 @@ def _trace_with_fewest_integers(
     integers = integer_leaves(params)
     kept, trace = fewest_kept(attempt, integers)
     # `fold_in` takes a float, but a large seed would have lost its last bits on the way.
-    converted = {leaf for leaf in integers - kept if _uses(problem, trace, leaf) == {"integer"}}
-    return (kept | converted, attempt(kept | converted)) if converted else (kept, trace)
+    for leaf in sorted(integers - kept):
+        if may_need_digits(_uses(problem, trace, leaf)):
+            with contextlib.suppress(Exception):  # Then it must be a float after all.
+                exact = attempt(kept | {leaf})
+                if needs_digits(_uses(problem, exact, leaf)):
+                    kept, trace = kept | {leaf}, exact
+    return kept, trace
 
 
-def _uses(problem: Problem, trace: _Trace, leaf: int) -> set[str]:
+def _uses(problem: Problem, trace: _Trace, leaf: int) -> Iterator[tuple[Graph, Value]]:
+    """The graph of each function, and the input that is this leaf of the sample."""
     count = len(jax.tree.leaves(trace.functions["initial"].argument_types))
-    found = set()
     for name, function in trace.functions.items():
-        jaxpr = function.programs["value"].code.jaxpr
+        graph = function.programs["value"].code.graph
         # The sample comes last, but for the time.
-        place = leaf - count - (problem.time_dependent and name != "initial")
-        found |= uses(jaxpr, [jaxpr.invars[place]])
-    return found
+        yield graph, graph.inputs[leaf - count - (problem.time_dependent and name != "initial")]
 
 
 def _trace(
     problem: Problem, functions: dict[str, Callable], sample: PyTree, dtype: np.dtype | None
 ) -> _Trace:
     start = functools.partial(checked_start, problem)
-    traced = {"initial": Traced(functions["initial"], (sample,), value=start)}
+    traced = {"initial": Traced(functions["initial"], (sample,), start)}
     layout = layout_of(problem, traced["initial"].programs["value"].code.outputs)
     layout = layout if dtype is None else dataclasses.replace(layout, dtype=dtype)
     check_fit(problem, layout)
@@ -157,13 +162,14 @@ def _trace(
 
     # The gradient is traced now too, since a custom rule would be read only when it is used.
     parts = tuple(range(1, len(args) - problem.time_dependent))
-    slope = jax.grad(energy, parts)
-    traced["hamiltonian"] = Traced(functions["hamiltonian"], args, value=energy, slope=slope)
+    traced["hamiltonian"] = Traced(functions["hamiltonian"], args, energy).with_program(
+        "slope", lambda value: jax.grad(value, parts)
+    )
     if "force" in functions:
-        force = functools.partial(checked_force, problem)
-        traced["force"] = Traced(functions["force"], args, value=force)
+        force = Traced(functions["force"], args, functools.partial(checked_force, problem))
+        traced["force"] = force.with_program("rate", lambda value: value)
     for function in traced.values():
-        check_seeds(function.programs["value"].code.jaxpr)
+        check_seeds(function.programs["value"].code.graph)
     return _Trace(layout, traced)
 
 

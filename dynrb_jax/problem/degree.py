@@ -3,8 +3,6 @@
 ∇H stands for `System.gradient`, so it includes any force. The time counts as a constant.
 """
 
-import functools
-from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
 import jax
@@ -13,22 +11,19 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from ..core.compiling import jit_for
-from ..core.rows import Fields
-from ..tracing.roots import without_roots
-from ..tracing.terms import UNKNOWN, Terms, propagate
+from ..tracing.graph import is_unsafe
+from ..tracing.terms import UNKNOWN, Terms
+from .graphs import gradient_of
 from .system import System
-
-Gradient = Callable[[System, Fields, PyTree, Any], Fields]
 
 # Each line is tried at three lengths, close together.
 _REPEATS = np.array([1, 1.003, 1.007])
 
 
 class Reading(NamedTuple):
-    """The terms of ∇H in the state and each leaf of the parameters, as `gradient` writes it."""
+    """The terms of ∇H in the state and each leaf of the parameters."""
 
     terms: Terms
-    gradient: Gradient
 
     @property
     def degree(self) -> int:
@@ -42,15 +37,8 @@ class Reading(NamedTuple):
 
 
 def read(system: System, params: PyTree) -> Reading:
-    """Read the jaxpr, once for each traced problem. It compiles nothing."""
-    known = memory(system)
-    if "reading" not in known:
-        known["reading"] = _read(System.gradient, system, params)
-        if not known["reading"].is_polynomial:
-            rewritten = _read(_gradient_without_roots, system, params)
-            if rewritten.degree <= UNKNOWN:
-                known["reading"] = rewritten
-    return known["reading"]
+    """Read the graph of ∇H. It compiles nothing."""
+    return Reading(gradient_of(system, params).terms)
 
 
 def read_degree(system: System, params: PyTree) -> int | None:
@@ -70,7 +58,9 @@ def check_degree(system: System, params: PyTree) -> None:
     declared = system.degree
     if declared is None or (found := read(system, params).degree) <= declared:
         return
-    if (passed := ("degree", declared)) in memory(system):
+    function = gradient_of(system, params)
+    # The test makes up parameters, which a callback might refuse.
+    if declared in function.degrees or is_unsafe(function.graph.values):
         return
     if _refutes(system, params, declared):
         truth = f"has degree {found}" if found <= UNKNOWN else "is no polynomial of that degree"
@@ -79,74 +69,27 @@ def check_degree(system: System, params: PyTree) -> None:
             f"The problem declares `degree={declared}`, but H {truth} in the state.{forced} "
             "Correct `degree`, or leave it out."
         )
-    memory(system)[passed] = True
+    function.degrees.add(declared)
 
 
-def memory(system: System) -> dict[Hashable, Any]:
-    """A place for what has been found out about the traced programs of H and the force."""
-    programs = jax.tree.structure((system.problem.hamiltonian, system.problem.force))
-    return _memory((programs, system.layout))
-
-
-@functools.lru_cache(maxsize=128)
-def _memory(key: Hashable) -> dict[Hashable, Any]:
-    return {}
-
-
-def random_samples(params: PyTree, count: int, seed: int = 0) -> PyTree:
-    """Concrete samples of the same types, whose numbers lie between ½ and 3/2."""
-    random = np.random.default_rng(seed)
-    return jax.tree.map(lambda x: _stand_in((count, *x.shape[1:]), x.dtype, random), params)
-
-
-def on_host(system: System) -> System:
-    """The system with its arrays in NumPy, and random numbers in place of those that are traced."""
-
-    def fetch(x: Any) -> Any:
-        if not isinstance(x, jax.Array):
-            return x
-        if isinstance(x, jax.core.Tracer) or _is_key(x.dtype) or not x.is_fully_replicated:
-            # One seed for all, since H and its gradient each hold a copy of the same array.
-            return _stand_in(x.shape, x.dtype, np.random.default_rng(0))
-        return np.asarray(x)
-
-    return jax.tree.map(fetch, system)
-
-
-def _stand_in(shape: tuple[int, ...], dtype: Any, random: np.random.Generator) -> Any:
-    if _is_key(dtype):
+def _stand_in(x: Any, shape: tuple[int, ...], random: np.random.Generator) -> Any:
+    """Concrete numbers of the same type, between ½ and 3/2."""
+    if _is_key(x):
         with jax.core.eval_context():
-            return jnp.zeros(shape, dtype)
-    values = (
-        random.uniform(0.5, 1.5, shape) if jnp.issubdtype(dtype, jnp.inexact) else np.ones(shape)
-    )
-    return np.asarray(values, dtype)
+            return jnp.zeros(shape, x.dtype)
+    values = random.uniform(0.5, 1.5, shape)
+    return np.asarray(values if jnp.issubdtype(x.dtype, jnp.inexact) else np.ones(shape), x.dtype)
 
 
-def _is_key(dtype: Any) -> bool:
-    return jnp.issubdtype(dtype, jax.dtypes.prng_key)
+def _on_host(x: Any, random: np.random.Generator) -> Any:
+    if not isinstance(x, jax.Array):
+        return x
+    hidden = isinstance(x, jax.core.Tracer) or _is_key(x) or not x.is_fully_replicated
+    return _stand_in(x, x.shape, random) if hidden else np.asarray(x)
 
 
-def _read(gradient: Gradient, system: System, params: PyTree) -> Reading:
-    layout, fields = system.layout, system.problem.frame.field_count
-    sample = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), params)
-    state = (jax.ShapeDtypeStruct((layout.size,), layout.dtype),) * fields
-    traced = jax.make_jaxpr(functools.partial(gradient, system))(state, sample, 0.0)
-    leaves = jax.tree.leaves(sample)
-    units = np.eye(1 + len(leaves), dtype=int)
-    units[1:] *= [[1 if jnp.issubdtype(x.dtype, jnp.floating) else UNKNOWN] for x in leaves]
-    first, *rest = (frozenset({tuple(unit)}) for unit in units.tolist())
-    one = frozenset({(0,) * len(units)})
-    outputs = propagate(traced.jaxpr, [*[first] * fields, *rest, one], one)
-    return Reading(frozenset().union(*outputs), gradient)
-
-
-def _gradient_without_roots(system: System, fields: Fields, sample: PyTree, t: Any) -> Fields:
-    slope = jax.grad(without_roots(system.energy))(fields, sample, t)
-    slope = tuple(x / 2 for x in slope) if system.layout.is_complex else slope
-    if not system.has_force:
-        return slope
-    return tuple(map(jnp.add, slope, without_roots(system.forcing)(fields, sample, t)))
+def _is_key(x: Any) -> bool:
+    return jnp.issubdtype(x.dtype, jax.dtypes.prng_key)
 
 
 def _refutes(system: System, params: PyTree, degree: int) -> bool:
@@ -160,8 +103,8 @@ def _refutes(system: System, params: PyTree, degree: int) -> bool:
     base, slope = random.normal(size=(2, *shape))
     lengths = np.outer(_REPEATS, [0.1, 1, *np.geomspace(10, float(info.max) ** 0.25, 8)])
     line = base + np.multiply.outer(np.arange(degree + 1) - degree / 2, slope)
-    sample = jax.tree.map(lambda x: x[0], random_samples(params, 1))
-    host = on_host(system)
+    sample = jax.tree.map(lambda x: _stand_in(x, x.shape[1:], random), params)
+    host = jax.tree.map(lambda x: _on_host(x, random), system)
     for repeats in lengths.T:
         states = np.multiply.outer(repeats, line).reshape(-1, *shape).astype(info.dtype)
         with jax.core.eval_context():

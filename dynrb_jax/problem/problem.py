@@ -107,8 +107,7 @@ class Problem(eqx.Module):
         Args:
             hamiltonian: `hamiltonian(psi, params)`, the energy of one sample, a real scalar.
             initial: `initial(params)`, the ψ of one sample: an array, or a pytree of arrays.
-            degree: As for `Problem`, in the real and imaginary parts. Write |ψ|² as
-                `psi.real**2 + psi.imag**2`, since `abs` is no polynomial.
+            degree: As for `Problem`, in the real and imaginary parts. `abs(psi)**4` has degree 4.
             time_dependent: As for `Problem`.
             force: `force(psi, params)`, which is added to ψ̇.
         """

@@ -77,7 +77,7 @@ class System(eqx.Module):
         """The share of the force in `gradient`."""
         assert self.problem.force is not None
         arguments = self._arguments(fields, sample, t)
-        dq, dp = self._flatten(self._run(self.problem.force, "value", *arguments))
+        dq, dp = self._flatten(self._run(self.problem.force, "rate", *arguments))
         return -dp, dq
 
     def _run(self, function: Callable, view: str, *args: PyTree) -> PyTree:

@@ -27,11 +27,12 @@ from ..evaluators.sampled.probes import Picks, pick_probes
 from ..evaluators.sampled.rule import Rule, apply_rule, constants_of, fit_rule, rule_chunk_size
 from ..evaluators.sampled.sites import choose_sites
 from ..evaluators.sampled.survey import Probes, survey
-from ..problem.islands import Chart, chart_start
+from ..problem.graphs import chart_start
 from ..problem.system import System
 from ..solver.start import Projection, begin, dual_directions, judge_setting, project, store_weights
 from ..solver.state import State, field_scales
-from ..tracing.graph import Kind, Unreadable, ancestors
+from ..tracing.graph import Kind, ancestors
+from ..tracing.islands import Chart, Unreadable
 
 _SITES = 16
 # The random combinations of a field's entries from which its norm is estimated, to about 20%.

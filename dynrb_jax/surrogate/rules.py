@@ -17,7 +17,7 @@ from ..core.trees import read_tree, tree_entries
 from ..evaluators.sampled.evaluator import SiteRider
 from ..riders.start import SKETCH, SampledStart
 from ..solver.state import State
-from ..tracing.graph import Unreadable
+from ..tracing.islands import Unreadable
 
 # The amplitudes of some samples at each saved time.
 Predict = Callable[[PyTree], Array]

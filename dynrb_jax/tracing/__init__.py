@@ -1,1 +1,1 @@
-"""All reading of jaxprs."""
+"""All reading of jaxprs: `graph` reads them, and `primitives` says what each operation is."""

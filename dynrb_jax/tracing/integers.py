@@ -4,17 +4,17 @@ An integer that stands for a real number must not stay one, for its powers would
 """
 
 import itertools
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any, TypeVar
+from collections.abc import Callable, Iterable, Iterator
+from typing import TypeVar
 
 import jax.numpy as jnp
-from jax.extend.core import Jaxpr, subjaxprs
+
+from .graph import Graph, Value, with_bodies
+from .primitives import Trait
 
 Result = TypeVar("Result")
 
 _MOST_GUESSES = 64
-# A seed is still a seed after these, as in `fold_in(key, seeds[0] + 1)`.
-_MOVES = frozenset({"slice", "squeeze", "reshape", "unstack", "split", "add", "sub"})
 
 
 def fewest_kept(
@@ -46,32 +46,53 @@ def _guesses(integers: frozenset[int]) -> Iterator[frozenset[int]]:
             yield from dict.fromkeys((few, integers - few))
 
 
-def check_seeds(jaxpr: Jaxpr) -> None:
+def check_seeds(graph: Graph) -> None:
     """JAX traces a key from a float, and objects only when it compiles."""
-    for equation in jaxpr.eqns:
-        if equation.primitive.name == "random_seed":
-            dtype = equation.invars[0].aval.dtype  # type: ignore[attr-defined]
-            if not jnp.issubdtype(dtype, jnp.integer):
-                raise TypeError(f"The seed of a random key must be an integer, but is {dtype}.")
-    for inner in subjaxprs(jaxpr):
-        check_seeds(inner)
+    for value in with_bodies(graph.values):
+        if value.name == "random_seed" and not _is_integer(seed := value.inputs[0]):
+            raise TypeError(f"The seed of a random key must be an integer, but is {seed.dtype}.")
 
 
-def uses(jaxpr: Jaxpr, variables: Sequence[Any]) -> set[str]:
-    """Whether these floats are used as `"real"` numbers, or converted to `"integer"`, or both."""
-    found, moved = set(), {id(x) for x in variables}
-    for equation in jaxpr.eqns:
-        places = [i for i, x in enumerate(equation.invars) if id(x) in moved]
-        if not places:
+def may_need_digits(uses: Iterable[tuple[Graph, Value]]) -> bool:
+    """Whether an input that was traced as a float is made an integer again, or is divided up."""
+    reached = (x for graph, leaf in uses for x in _reached(graph, [leaf], lambda _: True))
+    return any(
+        x.name == "rem" or (x.name == "convert_element_type" and _is_integer(x)) for x in reached
+    )
+
+
+def needs_digits(uses: Iterable[tuple[Graph, Value]]) -> bool:
+    """Whether an input that was traced as an integer must stay one, since a float would round it.
+
+    A seed must. So must one that is never made a float, or of which a remainder is taken, unless
+    it has a power that may overflow.
+    """
+    reached = [x for graph, leaf in uses for x in _reached(graph, [leaf], _is_integer)]
+    if any(Trait.KEY in x.traits for x in reached):
+        return True
+    remainder = any(x.name == "rem" and _is_integer(x) for x in reached)
+    real = any(x.name == "convert_element_type" and x.inexact for x in reached)
+    return (remainder or not real) and not any(x.whole_power for x in reached)
+
+
+def _reached(graph: Graph, sources: list[Value], passes: Callable[[Value], bool]) -> set[Value]:
+    """The operations that read a source, or a value that `passes` and is made from one."""
+    found, marked = set(), set(sources)
+    for value in graph.values:
+        if marked.isdisjoint(value.inputs):
             continue
-        name, params = equation.primitive.name, equation.params
-        if name in _MOVES:
-            moved.update(map(id, equation.outvars))
-        elif name == "jit":
-            inner = params["jaxpr"].jaxpr
-            found |= uses(inner, [inner.invars[i] for i in places])
-        elif name == "convert_element_type" and jnp.issubdtype(params["new_dtype"], jnp.integer):
-            found.add("integer")
-        else:
-            found.add("real")
-    return found | {"real" for x in jaxpr.outvars if id(x) in moved}
+        found.add(value)
+        if value.dtype is None or passes(value):
+            marked.add(value)
+        for body in value.bodies:
+            # A body's inputs are the last of the operands.
+            pairs = zip(body.inputs[::-1], value.inputs[::-1], strict=False)
+            inner = [x for x, operand in pairs if operand in marked]
+            found |= _reached(body, inner, passes)
+            if Trait.LOOP in value.traits and any(map(passes, {*found, *inner} & {*body.results})):
+                found |= _reached(body, list(filter(passes, body.inputs)), passes)
+    return found
+
+
+def _is_integer(value: Value) -> bool:
+    return value.dtype is not None and jnp.issubdtype(value.dtype, jnp.integer)

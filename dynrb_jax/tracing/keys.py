@@ -8,42 +8,64 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+from jax.extend.core import ClosedJaxpr, Jaxpr
 
-# Their rules are Python closures that are new at each trace, and are traced only when needed.
-_CUSTOM_CALLS = frozenset({"custom_jvp_call", "custom_vjp_call"})
+from .graph import Graph, Value, make_jaxpr, read
+
+# A rule may call another without end, as that of `sinc` does. No run needs more derivatives.
 _MOST_ORDERS = 4
 
 
-def program_key(traced: ClosedJaxpr, constants: list[Any]) -> Hashable | None:
-    """The key of a jaxpr, of these among its constants, and of its custom derivatives.
-
-    A custom rule shows only in the derivative, so that is traced too, until it brings no new rule.
-    None means that the jaxpr cannot stand for its function, since a rule closes over traced values.
-    """
-    keys, known, rules = [value_key(constants)], set[Hashable](), set[Hashable]()
-    keys.append(_equations_key(traced.jaxpr, rules))
-    for _ in range(_MOST_ORDERS):
-        if rules <= known:
-            return tuple(keys)
-        known |= rules
-        try:
-            traced = _derivative(traced)
-        except Exception:  # Also for a function that has no derivative, and may never need one.
-            break
-        if any(isinstance(x, jax.core.Tracer) for x in traced.consts):
-            break
-        keys.append(value_key(traced, rules))
-    return None
+class NoKey(Exception):
+    """The jaxpr cannot stand for its function, since a custom rule closes over traced values."""
 
 
-def value_key(value: Any, rules: set[Hashable] | None = None) -> Hashable:
-    """Arrays and jaxprs go by their contents. `rules` gains the calls that have a custom rule."""
-    rules = set() if rules is None else rules
-    if isinstance(value, ClosedJaxpr):
-        return _equations_key(value.jaxpr, rules), value_key(list(value.consts))
-    if isinstance(value, Jaxpr):
-        return _equations_key(value, rules)
+def graph_key(graph: Graph, rules: tuple = ()) -> Hashable:
+    """`rules` holds the bodies of the operations whose derivatives the graph is part of."""
+    numbers = {x: i for i, x in enumerate(dict.fromkeys([*graph.inputs, *graph.values]))}
+    keys = (
+        (x.shape, x.dtype, _operation_key(x, rules), *map(numbers.get, x.inputs)) for x in numbers
+    )
+    return *keys, *map(numbers.get, graph.results)
+
+
+def _operation_key(value: Value, rules: tuple) -> Hashable:
+    if value.equation is None:
+        return value.name, value_key(value.data)
+    if value.name not in ("custom_jvp_call", "custom_vjp_call"):
+        params = sorted(value.params.items(), key=lambda item: item[0])
+        return value.equation.primitive, value.equation.ctx, value_key(params, rules)
+    # A rule is a Python closure that is new at each trace, so it shows only in the derivative.
+    body = value_key(value.params["call_jaxpr"], rules)
+    if body in rules or len(rules) == _MOST_ORDERS:
+        return body
+    return body, value_key(_derivative(value), (*rules, body))
+
+
+def _derivative(value: Value) -> ClosedJaxpr:
+    """The pull-back of an operation's own results, to all its operands."""
+    apply = cast(Any, value.apply)
+
+    def pulled_back(*operands: Any) -> Any:
+        results, pull_back = eqx.filter_vjp(
+            lambda x: eqx.filter(apply(*x), eqx.is_inexact_array), operands
+        )
+        return pull_back(results)
+
+    shapes = (jax.ShapeDtypeStruct(x.shape, x.dtype) for x in value.inputs)
+    try:
+        traced, _ = make_jaxpr(pulled_back, *shapes)
+    except Exception as error:  # Also for a rule that raises, and may never be needed.
+        raise NoKey from error
+    if any(isinstance(x, jax.core.Tracer) for x in traced.consts):
+        raise NoKey
+    return traced
+
+
+def value_key(value: Any, rules: tuple = ()) -> Hashable:
+    """Arrays and jaxprs go by their contents."""
+    if isinstance(value, Jaxpr | ClosedJaxpr):
+        return graph_key(read(value), rules)
     if isinstance(value, tuple | list):
         return type(value), *(value_key(item, rules) for item in value)
     if isinstance(value, jax.core.Tracer):
@@ -59,47 +81,6 @@ def value_key(value: Any, rules: set[Hashable] | None = None) -> Hashable:
     except TypeError:
         return _Identity(value)
     return cast(Hashable, (type(value), value))
-
-
-def _equations_key(jaxpr: Jaxpr, rules: set[Hashable]) -> Hashable:
-    numbers: dict[Any, int] = {}
-
-    def atoms(group: Any) -> tuple:
-        return tuple(
-            (x.aval, value_key(x.val) if isinstance(x, Literal) else number(x)) for x in group
-        )
-
-    def number(variable: Any) -> int:
-        return numbers.setdefault(variable, len(numbers))
-
-    keys: list[Hashable] = [atoms(jaxpr.constvars), atoms(jaxpr.invars)]
-    for equation in jaxpr.eqns:
-        custom = equation.primitive.name in _CUSTOM_CALLS
-        params = {"call_jaxpr": equation.params["call_jaxpr"]} if custom else equation.params
-        operation = (
-            equation.primitive,
-            value_key(sorted(params.items(), key=lambda item: item[0]), rules),
-        )
-        if custom:
-            rules.add(operation)
-        keys.append((operation, atoms(equation.invars), atoms(equation.outvars)))
-    return *keys, atoms(jaxpr.outvars)
-
-
-def _derivative(traced: ClosedJaxpr) -> ClosedJaxpr:
-    """The pull-back of a function's own outputs, to all its inputs and constants."""
-    jaxpr = traced.jaxpr
-
-    def pulled_back(*inputs: Any) -> Any:
-        outputs, pull_back = eqx.filter_vjp(
-            lambda x: eqx.filter(jax.core.eval_jaxpr(jaxpr, x[0], *x[1]), eqx.is_inexact_array),
-            inputs,
-        )
-        return pull_back(outputs)
-
-    types = ([x.aval for x in group] for group in (jaxpr.constvars, jaxpr.invars))
-    shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), tuple(types))
-    return jax.make_jaxpr(pulled_back)(*shapes)
 
 
 class _Identity:

@@ -5,6 +5,7 @@ a method whose object has changed.
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable, Hashable
 from typing import Any
 
@@ -12,15 +13,14 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
-from jax.sharding import AbstractMesh, use_abstract_mesh
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxprs_in_params
 from jaxtyping import Array, PyTree
 
-from .keys import program_key
-
-# One trace serves on any mesh, and on each of its devices.
-_NO_MESH = AbstractMesh((), ())
-_CHEAP = frozenset({"add", "sub", "mul", "neg", "broadcast_in_dim", "reshape", "stage"})
+from .graph import Graph, Value, ancestors, make_jaxpr, read, unclosed
+from .keys import NoKey, graph_key, value_key
+from .primitives import Trait
+from .roots import without_roots
+from .simplify import Simplifier
 
 
 def shapes_of(tree: PyTree) -> PyTree:
@@ -45,8 +45,10 @@ class _Code:
     output_signature: Hashable
     inputs: PyTree = dataclasses.field(compare=False, repr=False)
     outputs: PyTree = dataclasses.field(compare=False, repr=False)
+    # The first inputs of both are the constants.
     jaxpr: Jaxpr = dataclasses.field(compare=False, repr=False)
-    # The jaxpr's constants, with None for those that are leaves of the `Program`.
+    graph: Graph = dataclasses.field(compare=False, repr=False)
+    # The constants, with None for those that are leaves of the `Program`.
     fixed: list[Any] = dataclasses.field(compare=False, repr=False)
     # What is called in place of a jaxpr that has no key. Such code is never shared.
     function: Callable | None
@@ -62,15 +64,17 @@ class Program(eqx.Module):
     code: _Code = eqx.field(static=True, repr=False)
 
     def __init__(self, function: Callable, *args: PyTree):
-        with jax.default_matmul_precision("highest"), use_abstract_mesh(_NO_MESH):
-            # A new lambda, since JAX remembers the trace of a function that it has seen.
-            trace = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)
-            traced, outputs = trace(*shapes_of(args))
-            self.constants, fixed = _split_constants(traced)
-            key = program_key(traced, fixed)
-        direct = None if key is not None else lambda *args: function(*args)
+        traced, outputs = make_jaxpr(function, *shapes_of(args))
+        jaxpr, consts = unclosed(traced)
+        jaxpr = _copied(jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars]), {})
+        graph = read(jaxpr)
+        self.constants, fixed = _split_constants(graph, consts)
+        try:
+            key, direct = (value_key(fixed), graph_key(graph)), None
+        except NoKey:
+            key, direct = None, lambda *args: function(*args)
         signatures = signature_of(args), signature_of(outputs)
-        self.code = _Code(key, *signatures, shapes_of(args), outputs, traced.jaxpr, fixed, direct)
+        self.code = _Code(key, *signatures, shapes_of(args), outputs, jaxpr, graph, fixed, direct)
 
     def accepts(self, *args: PyTree) -> bool:
         return signature_of(args) == self.code.signature
@@ -83,48 +87,68 @@ class Program(eqx.Module):
         if code.function is not None:
             with jax.default_matmul_precision("highest"):
                 return jax.tree.map(jnp.asarray, code.function(*args))
+        return self._run(functools.partial(jax.core.eval_jaxpr, code.jaxpr, ()), *args)
+
+    def _run(self, flat: Callable[..., list], *args: PyTree) -> PyTree:
+        code = self.code
         constants = [a if b is None else b for a, b in zip(code.fixed, self.constants, strict=True)]
-        results = jax.core.eval_jaxpr(code.jaxpr, constants, *jax.tree.leaves(args))
+        results = flat(*constants, *jax.tree.leaves(args))
         return jax.tree.unflatten(jax.tree.structure(code.outputs), map(jnp.asarray, results))
 
+    def without_roots(self) -> Callable:
+        """The same function, with products for squares of roots; itself if it has none."""
+        flat = None if self.code.function else without_roots(Simplifier().graph(self.code.jaxpr))
+        return functools.partial(self._run, flat) if flat else self
 
-def _split_constants(traced: ClosedJaxpr) -> tuple[list[Array | None], list[Any]]:
+
+def _copied(x: Any, copies: dict[int, Any]) -> Any:
+    """Part of a jaxpr, with copies of its NumPy arrays. JAX keeps views, of what may yet change."""
+
+    def copy(tree: PyTree) -> PyTree:
+        return jax.tree.map(lambda y: _copied(y, copies), tree)
+
+    if isinstance(x, Literal):
+        return Literal(x.val.copy(), x.aval) if isinstance(x.val, np.ndarray) else x
+    if not isinstance(x, Jaxpr | ClosedJaxpr):
+        return x.copy() if isinstance(x, np.ndarray) else x
+    if id(x) not in copies:
+        jaxpr, consts = unclosed(x)
+        equations = []
+        for old in jaxpr.eqns:
+            bodies = {k: copy(v) for k, v in old.params.items() if any(jaxprs_in_params({k: v}))}
+            equations.append(old.replace(invars=copy(old.invars), params=old.params | bodies))
+        jaxpr = jaxpr.replace(eqns=equations, outvars=copy(jaxpr.outvars))
+        copies[id(x)] = ClosedJaxpr(jaxpr, copy(consts)) if isinstance(x, ClosedJaxpr) else jaxpr
+    return copies[id(x)]
+
+
+def _split_constants(graph: Graph, consts: list[Any]) -> tuple[list[Array | None], list[Any]]:
     """The constants that become leaves, and those that stay in the program.
 
     Indices and scalars stay, and so does an array on which the compiler can do real work in
     advance, such as the grid in exp(−x²). As a leaf it would be worked on again at every step.
     """
-    folded = _folded(traced)
+    given = dict(zip(graph.inputs, consts, strict=False))
+    known = {x for x, array in given.items() if not isinstance(array, jax.core.Tracer)}
+    for value in graph.values:
+        if value.name != "input" and known.issuperset(value.inputs):
+            known.add(value)
+    folded = set(ancestors(x for x in known if x.equation and Trait.CHEAP not in x.traits))
 
-    def split(variable: Any, value: Any) -> tuple[Array | None, Any]:
-        if isinstance(value, jax.core.Tracer):
-            return value, None
+    def split(value: Value, array: Any) -> tuple[Array | None, Any]:
+        if isinstance(array, jax.core.Tracer):
+            return array, None
         if jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
-            return None, value
+            return None, array
         # A copy, since a NumPy array may change, and a JAX array may be tied to a device.
-        array = np.array(value, variable.aval.dtype)
-        if not array.ndim or not jnp.issubdtype(array.dtype, jnp.inexact) or variable in folded:
+        array = np.array(array, value.dtype)
+        if not array.ndim or not value.inexact or value in folded:
             return None, array
         with jax.ensure_compile_time_eval():
             return jax.device_put(array), None
 
-    pairs = list(map(split, traced.jaxpr.constvars, traced.consts))
+    pairs = [split(*pair) for pair in given.items()]
     return [leaf for leaf, _ in pairs], [fixed for _, fixed in pairs]
-
-
-def _folded(traced: ClosedJaxpr) -> set[Any]:
-    """The constants that reach a costly operation whose operands are all known in advance."""
-    constants = zip(traced.jaxpr.constvars, traced.consts, strict=True)
-    origins = {x: {x} for x, value in constants if not isinstance(value, jax.core.Tracer)}
-    folded: set[Any] = set()
-    for equation in traced.jaxpr.eqns:
-        operands = [x for x in equation.invars if not isinstance(x, Literal)]
-        if all(x in origins for x in operands):
-            sources = {source for x in operands for source in origins[x]}
-            origins.update(dict.fromkeys(equation.outvars, sources))
-            if equation.primitive.name not in _CHEAP:
-                folded |= sources
-    return folded
 
 
 @dataclasses.dataclass(frozen=True)
@@ -150,25 +174,35 @@ class Traced(eqx.Module):
     Args:
         function: The callable. Its own arrays stay inputs, and so keep their gradients.
         args: Arguments of the types to trace for.
-        **views: For each program to make, a `view(function, *args)`. One is named `value`.
+        view: `view(function, *args)` calls it, and checks the result.
     """
 
     arrays: list[Array]
+    # The `value`, and any that `with_program` has added.
     programs: dict[str, Program]
-    source: _Source = eqx.field(static=True, repr=False)
+    source: _Source | None = eqx.field(static=True, repr=False)
 
-    def __init__(self, function: Callable, args: tuple, **views: Callable):
+    def __init__(self, function: Callable, args: tuple, view: Callable):
         leaves, tree = jax.tree.flatten(function)
         source = _Source(tree, [None if eqx.is_array(x) else x for x in leaves])
+        self.arrays = arrays_of(function)
+        value = Program(lambda x, *args: view(source.with_arrays(x), *args), self.arrays, *args)
+        self.programs = {"value": value}
+        # JAX's caches keep what is static, so that must not close over a tracer.
+        closes = any(isinstance(x, jax.core.Tracer) for x in value.constants)
+        self.source = None if closes else source
 
-        def trace(view: Callable) -> Program:
-            return Program(lambda x, *args: view(source.with_arrays(x), *args), self.arrays, *args)
-
-        self.arrays, self.source = arrays_of(function), source
-        self.programs = {name: trace(view) for name, view in views.items()}
+    def with_program(self, name: str, derive: Callable[[Callable], Callable]) -> "Traced":
+        """Add `derive(value)`, for a `value(arrays, *args)` that is written without roots."""
+        value = self.programs["value"]
+        function = derive(value.without_roots())
+        program = value if function is value else Program(function, *value.code.inputs)
+        return eqx.tree_at(lambda x: x.programs, self, self.programs | {name: program})
 
     @property
     def function(self) -> Callable:
+        if self.source is None:
+            return jax.tree_util.Partial(Program.__call__, self.programs["value"], self.arrays)
         return self.source.with_arrays(self.arrays)
 
     @property

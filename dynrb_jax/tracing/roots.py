@@ -1,75 +1,80 @@
 """Rewrite a polynomial that is written with roots, such as `abs(psi)**2` or `norm(q)**2`.
 
-JAX differentiates the root and the square one by one, which gives zero or NaN at the origin.
+JAX differentiates the root and the square one by one, which gives zero or NaN at the origin, and
+hides that the gradient is linear.
 """
 
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax.extend.core import Jaxpr, JaxprEqn, Literal
-from jaxtyping import Array, PyTree
 
-from .terms import CALLS, UNKNOWN, called, whole_power
-
-
-class _Value(NamedTuple):
-    array: Any
-    # Its square without a root, if it is a root.
-    square: Array | None = None
+from .graph import Graph, Value, evaluate
+from .primitives import Trait
+from .terms import UNKNOWN
 
 
-def without_roots(function: Callable) -> Callable:
-    """The same function, in which even powers of `abs` and `sqrt`, and `x**2.0`, are products."""
+def without_roots(graph: Graph) -> Callable[..., list] | None:
+    """The graph's function, with products for even powers of roots and for `x**2.0`.
 
-    def rewritten(*args: PyTree) -> PyTree:
-        traced, shapes = jax.make_jaxpr(lambda *x: function(*x), return_shape=True)(*args)
-        inputs = [_Value(x) for x in jax.tree.leaves(args)]
-        results = _run(traced.jaxpr, traced.consts, inputs)
-        return jax.tree.unflatten(jax.tree.structure(shapes), [x.array for x in results])
+    None if it has no such power.
+    """
+    if not any(_squared(x) or (x.name == "pow" and _exponent(x)) for x in graph.values):
+        return None
+
+    def rewritten(*args: Any) -> list:
+        known = dict(zip(graph.inputs, args, strict=True))
+
+        def with_root(chain: list[Value], array: Any) -> Any:
+            links = {x: known[x] for link in chain[:-1] for x in link.inputs if x not in chain}
+            return evaluate(chain[:1], links | {chain[-1]: array})[0]
+
+        def apply(value: Value, *operands: Any) -> Any:
+            if chains := _squared(value):
+                root = chains[0][-1]
+                x = known[root.inputs[0]]
+                parts = [x.real, x.imag] if jnp.iscomplexobj(x) else [x]
+                pairs = [(x, jnp.ones_like(x))] if root.name == "sqrt" else [(y, y) for y in parts]
+                first, *rest = (jnp.multiply(*map(with_root, chains, pair)) for pair in pairs)
+                return sum(rest, first) ** ((_exponent(value) or 2) // 2)
+            if value.name == "pow" and (exponent := _exponent(value)):
+                return jax.lax.integer_pow(operands[0], exponent)
+            return value.apply(*operands)  # type: ignore[misc]
+
+        return evaluate([*graph.effects, *graph.results], known, apply)[len(graph.effects) :]
 
     return rewritten
 
 
-def _run(jaxpr: Jaxpr, constants: Sequence[Any], inputs: list[_Value]) -> list[_Value]:
-    known = dict(zip(jaxpr.invars, inputs, strict=True))
-    known.update(zip(jaxpr.constvars, map(_Value, constants), strict=True))
-
-    def read(atom: Any) -> _Value:
-        return _Value(atom.val) if isinstance(atom, Literal) else known[atom]
-
-    for equation in jaxpr.eqns:
-        results = _results(equation, [read(atom) for atom in equation.invars])
-        known.update(zip(equation.outvars, results, strict=True))
-    return [read(atom) for atom in jaxpr.outvars]
+def _squared(value: Value) -> tuple[list[Value], list[Value]] | None:
+    """If the value is an even power of a root, or a product of one with itself: both chains."""
+    if value.name == "mul":
+        a, b = map(_chain, value.inputs)
+        moved = a != b and any(Trait.MOVE in x.traits for x in a + b)
+        return (a, b) if a and b and a[-1] is b[-1] and not moved else None
+    exponent = _exponent(value)
+    chain = _chain(value.inputs[0]) if exponent and exponent % 2 == 0 else []
+    return (chain, chain) if chain else None
 
 
-def _results(equation: JaxprEqn, operands: list[_Value]) -> list[_Value]:
-    primitive, arrays = equation.primitive, [x.array for x in operands]
-    if primitive.name in CALLS:
-        inner = called(equation)
-        return _run(getattr(inner, "jaxpr", inner), getattr(inner, "consts", ()), operands)
-    if (exponent := _exponent(equation, operands)) is not None:
-        base, square = operands[0]
-        if square is not None and exponent % 2 == 0:
-            base, exponent = square, exponent // 2
-        return [_Value(jax.lax.integer_pow(base, exponent))]
-    result = primitive.bind(*arrays, **primitive.get_bind_params(equation.params))
-    if primitive.name == "sqrt":
-        return [_Value(result, arrays[0])]
-    if primitive.name == "abs":
-        return [_Value(result, (arrays[0] * jnp.conj(arrays[0])).real)]
-    return [_Value(x) for x in (result if primitive.multiple_results else [result])]
+def _chain(value: Value) -> list[Value]:
+    """The values from this one back to a root, if each is a multiple or a move of the next."""
+    if value.name in ("abs", "sqrt"):
+        return [value] if value.inexact else []
+    if value.name in ("mul", "div", "neg") or Trait.MOVE in value.traits:
+        chains = [_chain(x) for x in value.inputs[: 2 if value.name == "mul" else 1]]
+        if sum(map(bool, chains)) == 1:
+            return [value, *max(chains, key=len)]
+    return []
 
 
-def _exponent(equation: JaxprEqn, operands: list[_Value]) -> int | None:
-    """The whole power to which the equation raises its first operand, however it is written."""
-    if equation.primitive.name == "mul" and operands[0] is operands[1]:
-        return 2
-    if equation.primitive.name == "pow" and isinstance(power := equation.invars[1], Literal):
-        value = np.asarray(power.val)
-        whole = value.ndim == 0 and value.item() in range(UNKNOWN)
-        return int(value.real) if whole else None
-    return whole_power(equation)
+def _exponent(value: Value) -> int | None:
+    """The whole power to which the operation raises its first operand, however it is written."""
+    if value.name != "pow":
+        return value.whole_power
+    power = value.inputs[1]
+    while power.name == "convert_element_type":
+        power = power.inputs[0]
+    whole = power.name == "literal" and power.shape == () and power.data.item() in range(UNKNOWN)
+    return int(power.data.real) if whole else None

@@ -180,12 +180,13 @@ def test_too_few_probes_warn():
 
 
 @slow
-@pytest.mark.parametrize("potential", [energies.ranked, energies.recurrence])
-def test_what_cannot_be_fitted_warns(potential):
-    with pytest.warns(UserWarning, match="failed its own test"):
+@pytest.mark.parametrize(
+    ("potential", "operation"), [(energies.ranked, "sort"), (energies.recurrence, "scan")]
+)
+def test_what_cannot_be_fitted_is_named_and_lifted(potential, operation):
+    with pytest.warns(UserWarning, match=f"`{operation}`"):
         fitted = drb.fit(energies.wave(potential), STEERING, TS, evaluator="sampled", **RUN)
-    assert fitted.solution.status == drb.Status.UNDERSAMPLED
-    assert fitted(NEW, throw=False).status == drb.Status.UNDERSAMPLED
+    assert (fitted.solution.evaluator, fitted.solution.status) == ("lifted", drb.Status.OK)
 
 
 @slow

@@ -40,6 +40,33 @@ def test_large_seeds_keep_every_bit(draw, x64):
         assert_allclose(starts(draw, SEEDS.tolist())[0], expected, rtol=1e-6)
 
 
+def draw_from(data):
+    return jax.random.normal(jax.random.fold_in(jax.random.key(0), data))
+
+
+@pytest.mark.parametrize(
+    "draw",
+    [
+        lambda seed: draw_from(1000 * seed + 1),
+        lambda seed: draw_from(2 * seed) + 1e-9 * seed,
+        lambda seed: jax.lax.map(lambda i: draw_from(seed + i), jnp.arange(2))[0],
+        lambda seed: jax.checkpoint(draw_from)(seed),
+        lambda seed: jax.lax.cond(seed > 0, draw_from, lambda x: 0.0, seed // 3 + seed % 3),
+        lambda seed: jax.lax.fori_loop(0, 2, lambda i, x: (seed, draw_from(x[0])), (0, 0.0))[1],
+        lambda seed: 0.5 * (seed % 7),
+    ],
+    ids=["affine", "also real", "map", "checkpoint", "branch", "carried", "remainder"],
+)
+def test_seeds_that_a_float_would_merge_stay_apart(draw):
+    seeds = 20261223 + np.arange(6, dtype=np.int32)
+    with jax.enable_x64(False):
+        assert_allclose(starts(draw, seeds)[0], jax.jit(jax.vmap(draw))(seeds), rtol=1e-6)
+
+
+def test_an_integer_in_a_real_remainder_becomes_a_float():
+    assert starts(lambda shift: (0.5 - shift) % 2.0, [1, 2])[1].dtype.kind == "f"
+
+
 def test_a_seed_that_jax_cannot_hold_is_refused():
     with jax.enable_x64(False), pytest.raises(ValueError, match="seed.*jax_enable_x64"):
         starts(seeded, [2**40])

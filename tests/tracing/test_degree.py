@@ -4,16 +4,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from functions import through_a_cell
 from jax.experimental import sparse
 from numpy.testing import assert_allclose
 
 import dynrb_jax as drb
 from dynrb_jax.evaluators.choice import find_monomials
-from dynrb_jax.evaluators.expansion import expansion_holds
 from dynrb_jax.evaluators.lifted import Lifted
 from dynrb_jax.evaluators.polynomial import Polynomial
 from dynrb_jax.problem.checks import check_system
-from dynrb_jax.problem.degree import check_degree, leaves_that_enter, read, read_degree
+from dynrb_jax.problem.degree import Reading, check_degree, leaves_that_enter, read, read_degree
 
 SIZE = 4
 RANDOM = np.random.default_rng(0)
@@ -52,6 +52,19 @@ FORMS = {
         degree=4,
         force=lambda psi, s: -(jnp.abs(psi) ** 2) * psi,
     ),
+    "a wall made by a fill value": drb.Problem(
+        lambda q, p, s: s["g"] * jnp.sum((AFFINE[1](q) - p) ** 2), start, degree=2
+    ),
+    "sparse, solved and normed": drb.Problem(
+        lambda q, p, s: (
+            p @ jnp.linalg.solve(MATRIX, p) + q @ (SPARSE @ q) + jnp.linalg.norm(q) ** 2
+        ),
+        start,
+        degree=2,
+    ),
+    "polyval": drb.Problem(
+        lambda q, p, s: jnp.polyval(s["g"] * MATRIX[0], q) @ p, start, degree=SIZE
+    ),
     "pytree": drb.Problem(two_leaves, lambda s: ({"x": s["g"], "y": s["a"][1:]},) * 2, degree=3),
 }
 
@@ -60,7 +73,6 @@ FORMS = {
 def test_each_form_has_the_products_of_the_lifted_evaluator(form):
     system, params = check_system(FORMS[form], PARAMS)
     assert read_degree(system, params) == system.degree
-    assert expansion_holds(system, params)
     basis, x, v = tuple(RANDOM.normal(size=(2, 2, SIZE))), *RANDOM.normal(size=(2, 2, 5))
 
     @jax.jit
@@ -87,9 +99,10 @@ def test_a_force_counts_towards_the_degree_and_the_leaves_that_enter():
     [
         lambda q, p, s: jnp.sum((0.3 * q**2 + p) ** 2 - 0.09 * q**4),
         lambda q, p, s: jnp.sum((np.eye(2)[0] @ jnp.stack([p, q**2])) ** 3),
+        lambda q, p, s: jnp.sum(jnp.stack([p, q**2])[0] ** 3),
         lambda q, p, s: jnp.sum(q**3 * (jnp.sin(p) ** 2 + jnp.cos(p) ** 2)),
     ],
-    ids=["terms cancel", "a matrix picks a row", "an identity"],
+    ids=["terms cancel", "a matrix picks a row", "a row of a stack", "an identity"],
 )
 def test_a_true_degree_is_accepted_and_one_less_is_refused(energy):
     check_degree(*system_of(energy, 3))
@@ -97,18 +110,26 @@ def test_a_true_degree_is_accepted_and_one_less_is_refused(energy):
         check_degree(*system_of(energy, 2))
 
 
-def test_the_expansion_is_checked_while_a_coefficient_is_traced():
+def test_a_cosine_behind_a_mutable_array_is_refused():
+    with pytest.raises(ValueError, match="degree=2"):
+        check_degree(*system_of(lambda q, p, s: jnp.sum(through_a_cell(jnp.cos(q))), 2))
+
+
+@pytest.mark.slow
+@pytest.mark.optimised
+def test_a_misreading_is_caught_by_the_run(monkeypatch):
+    monkeypatch.setattr("dynrb_jax.evaluators.choice.read", lambda *_: Reading({(1, 0, 0)}))
+    problem = drb.Problem(lambda q, p, s: p @ p + jnp.sum(q**2 + q), start, degree=2)
+    with pytest.warns(UserWarning, match="polynomial"):
+        drb.solve(problem, PARAMS, [0, 0.1], rank=2, dt=0.05, evaluator="polynomial")
+
+
+def test_the_degree_is_read_while_a_coefficient_is_traced():
     def vet(k):
         system, params = system_of(lambda q, p, s: p @ p + k * jnp.linalg.norm(q) ** 4, 4)
-        assert expansion_holds(system, params)
+        assert read_degree(system, params) == 4
 
     jax.eval_shape(vet, 2.0)
-
-
-def through_a_cell(x):
-    cell = jax.new_ref(jnp.zeros(SIZE))
-    cell[...] = x
-    return cell[...]
 
 
 SPARSE = sparse.BCOO.fromdense(np.triu(MATRIX))

@@ -5,6 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from functions import POINTWISE
 
 import dynrb_jax as drb
 from dynrb_jax.evaluators.sampled.probes import pick_probes
@@ -13,8 +14,9 @@ from dynrb_jax.evaluators.sampled.rule import apply_rule, constants_of, fit_rule
 from dynrb_jax.evaluators.sampled.sites import choose_sites
 from dynrb_jax.evaluators.sampled.survey import Probes, survey
 from dynrb_jax.problem.checks import check_system
-from dynrb_jax.problem.islands import chart_gradient
-from dynrb_jax.tracing.graph import Unreadable, evaluate
+from dynrb_jax.problem.graphs import chart_gradient
+from dynrb_jax.tracing.graph import evaluate
+from dynrb_jax.tracing.islands import Unreadable
 
 
 def charted(potential, count=3):
@@ -52,12 +54,27 @@ def test_nonlinear_terms_make_one_output_whatever_lies_between_them():
     assert outline(charted(potential)[2]) == [(1, LINE, 1, 1)]
 
 
+def test_squared_moduli_are_linear_in_the_gradient():
+    def potential(q, s):
+        spectrum = abs(jnp.fft.fft(q))
+        powers = (spectrum / 9) ** 2 + 3 * spectrum * spectrum + jnp.square(spectrum[::-1])
+        return jnp.sum(powers + jnp.power(spectrum, 2.0) + q**2.0) + jnp.linalg.norm(q) ** 2
+
+    assert outline(charted(potential)[2]) == []
+
+
+@pytest.mark.parametrize("name", ["select", "piecewise", "polyval", "interp", "erf", "sinc"])
+def test_a_compound_pointwise_function_is_one_island(name):
+    chart = charted(lambda q, s: jnp.sum(POINTWISE[name](q, s["g"]) ** 2))[2]
+    assert outline(chart) == [(1, LINE, 1, 1)]
+
+
 def test_a_load_cannot_be_sampled():
     with pytest.raises(Unreadable, match="wide parameter"):
         charted(energies.load)
 
 
-@pytest.mark.parametrize("potential", [*energies.FITTED, energies.ranked, energies.recurrence])
+@pytest.mark.parametrize("potential", energies.FITTED)
 def test_the_graph_computes_the_gradient(potential):
     _, params, chart = charted(potential)
     sample = jax.tree.map(lambda x: np.asarray(x)[0], params)

@@ -81,15 +81,51 @@ def test_a_new_problem_is_new_to_the_users_own_jit(monkeypatch):
         assert program(drb.Problem(hamiltonian, at_rest)) == k
 
 
-def test_an_array_that_is_changed_in_place_is_seen_by_a_new_problem_only():
-    k = np.ones(3)
-    for potential in (lambda q: k * q, lambda q: jnp.abs(k) * q):
-        k[:] = 1
-        old = on_grid(potential)
-        check_system(old, ONE)
-        k[:] = 2
-        assert_array_equal(slope_of(potential), 2)
-        assert_array_equal(slope(*check_system(old, ONE)), 1)
+@pytest.mark.parametrize("shape", [(), (3,)])
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda k: lambda q: k * q,
+        lambda k: lambda q: jnp.abs(k) * q,
+        lambda k: lambda q: jax.lax.cond(q[0] > 0, lambda: k * q, lambda: q),
+        lambda k: lambda q: jax.jit(lambda x: k * x)(q),
+    ],
+    ids=["plain", "folded", "branch", "nested"],
+)
+def test_an_array_that_is_changed_in_place_is_seen_by_a_new_problem_only(build, shape):
+    k = np.full(shape, 7.0)
+    old = on_grid(build(k))
+    check_system(old, ONE)
+    k[...] = 2
+    assert_array_equal(slope(*check_system(old, ONE)), 7)
+    assert_array_equal(slope_of(build(k)), 2)
+    assert_array_equal(slope_of(build(np.full(shape, 7.0))), 7)
+
+
+def test_draws_that_differ_in_their_context_never_share_a_compilation():
+    start = jax.jit(lambda system: system.initial(1.0)[0])
+    for partitionable in (True, False):
+
+        def draw(a, partitionable=partitionable):
+            with jax.threefry_partitionable(partitionable):
+                return at_rest(a * jax.random.uniform(jax.random.key(0), (3,)))
+
+        system, _ = check_system(drb.Problem(lambda q, p, a: q @ p, draw), ONE)
+        assert_array_equal(start(system), draw(1.0)[0])
+
+
+@pytest.mark.parametrize("evaluator", ["lifted", "polynomial", drb.Sampled(probes=3)], ids=str)
+def test_a_tracer_in_a_closure_does_not_leak(evaluator):
+    def last(k):
+        def energy(q, p, a):
+            return jnp.sum(p**2 + k * abs(q) ** 2) / 2
+
+        problem = drb.Problem(energy, lambda a: at_rest(k * a * GRID), degree=2)
+        run = {"rank": 1, "dt": 0.5, "method": drb.ProjectedRK(order=2), "evaluator": evaluator}
+        return drb.solve(problem, np.arange(1.0, 6), [0, 1], **run).lift()[0]
+
+    with jax.checking_leaks():
+        assert jax.eval_shape(last, 2.0).shape == (5, 3)
 
 
 def with_jvp(k):

@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from ...core.rows import Fields
 from ...geometry.derivatives import Convergence, no_iteration
-from ...problem.islands import chart_gradient
+from ...problem.graphs import chart_gradient
 from ...problem.system import System
 from ..base import Coordinates, Evaluator, Products, Ride, Rider, Riders, Time
 from ..lifted import Lifted

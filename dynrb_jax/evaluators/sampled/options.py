@@ -3,7 +3,7 @@
 import dataclasses
 
 from ...core.values import check_integer
-from ...problem.islands import Chart
+from ...tracing.islands import Chart
 
 _FEWEST_SITES = 8
 _FEWEST_PROBES = 48

@@ -8,8 +8,8 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Int
 
-from ...problem.islands import Island
 from ...tracing.graph import Value
+from ...tracing.islands import Island
 
 # Indices into an island's flattened shape.
 Sites = Int[Array, " sites"]
@@ -17,7 +17,9 @@ Rows = Float[Array, "rows *samples"]
 
 
 def at_sites(value: Value, array: Array, island: Island, sites: Sites) -> Array:
-    """A row for each site, or one row for a scalar. Axes after the value's own are kept."""
+    """A row for each site, or one for a scalar; a table stays whole. Later axes are kept."""
+    if value.name == "table":
+        return array
     rows = flatten(value, array)
     if value.size == 1:
         return rows

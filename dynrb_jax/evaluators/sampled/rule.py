@@ -10,8 +10,8 @@ from jaxtyping import Array, Float, PyTree
 
 from ...core.chunks import chunk_size
 from ...core.linalg import dot
-from ...problem.islands import Chart, Island
 from ...tracing.graph import Value, ancestors, evaluate
+from ...tracing.islands import Chart, Island
 from ..base import Ride
 from .readings import Rows, Sites, at_sites, count_tap_rows, flatten, real_rows, restore_taps
 from .regression import regress
@@ -69,7 +69,7 @@ def fit_rule(chart: Chart, sites: Sequence[Sites], probes: Probes, seen: Survey)
     folded = jnp.hstack([seen.targets.affine - dot(weights, seen.features.affine), weights])
     blocks = jnp.split(folded, np.cumsum(heights)[:-1])
     last, *matrices = (x[:, : inputs + width] for x, width in zip(blocks, widths, strict=True))
-    known = {chart.time: probes.t}
+    known = chart.at(probes.t)
     stops = [
         Stop(s, matrix, [at_sites(x, evaluate([x], known)[0], island, s) for x in _taped(island)])
         for (island, s), matrix in zip(pairs, matrices, strict=True)
@@ -78,13 +78,13 @@ def fit_rule(chart: Chart, sites: Sequence[Sites], probes: Probes, seen: Survey)
 
 
 def _taped(island: Island) -> list[Value]:
-    """The shared inputs that a rule holds. A sample computes the others, mere scalars, itself."""
-    return [x for x in island.shared if any(y.shape for y in ancestors([x]))]
+    """The shared inputs that a rule holds. A sample computes scalars and tables itself."""
+    return [x for x in island.shared if x.name != "table" and any(y.shape for y in ancestors([x]))]
 
 
 def constants_of(chart: Chart, params: PyTree, dtype: np.dtype) -> Constants:
     def lasting(leaves: list[Array]) -> list[Array]:
-        return evaluate(chart.lasting, dict(zip(chart.leaves, leaves, strict=True)))
+        return evaluate(chart.lasting, chart.arrays | dict(zip(chart.leaves, leaves, strict=True)))
 
     values = jax.vmap(lasting, out_axes=-1)(jax.tree.leaves(params))
     return Constants(variables(chart, params, dtype), values)
@@ -103,14 +103,15 @@ def apply_rule(
 def _add_features(chart: Chart, stage: Stage, rows: list[Rows], lasting: list[Array]) -> None:
     def own_values(lasting: list[Array]) -> list[Array]:
         known = dict(zip(chart.lasting, lasting, strict=True))
-        return evaluate(chart.own, known | {chart.time: stage.t})
+        return evaluate(chart.own, known | chart.at(stage.t))
 
     count, dtype = rows[0].shape[1], rows[0].dtype
     own = dict(zip(chart.own, jax.vmap(own_values, -1, -1, axis_size=count)(lasting), strict=True))
     rows += real_rows([flatten(x, own[x]) for x in chart.loose], dtype)
     for island, (sites, matrix, shared) in zip(chart.islands, stage.stops, strict=True):
         taps = restore_taps(island, _combine(matrix, rows), len(sites))
-        local = {chart.time: stage.t} | dict(zip(island.taps, taps, strict=True))
+        rest = [x for x in island.shared if x not in _taped(island)]
+        local = dict(zip(island.taps + rest, taps + evaluate(rest, chart.at(stage.t)), strict=True))
         local |= {x: at_sites(x, own[x], island, sites) for x in island.own}
         local |= {x: array[:, None] for x, array in zip(_taped(island), shared, strict=True)}
         outputs = evaluate(island.outputs, local)

@@ -7,8 +7,8 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from ...core.linalg import dot, finite_part, noise
 from ...core.rows import Fields, lift_rows
-from ...problem.islands import Chart
 from ...tracing.graph import evaluate
+from ...tracing.islands import Chart
 from .readings import Sites, real_rows
 from .survey import Probes, survey
 

@@ -1,7 +1,7 @@
 """Evaluate the probes in full, read them at the sites, and take off what is affine."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -12,8 +12,9 @@ from jaxtyping import Array, Bool, Float, PyTree
 from ...core.chunks import chunk_size, count_samples, map_chunks
 from ...core.linalg import dot, finite_part
 from ...core.rows import Fields, combine_rows, lift_rows, project_rows
-from ...problem.islands import Chart
+from ...tracing.derivatives import bluntly
 from ...tracing.graph import evaluate
+from ...tracing.islands import Chart
 from .readings import Rows, Sites, at_sites, flatten, real_rows
 
 # The mean is no place to linearise if a feature there is this much larger than at any probe.
@@ -71,7 +72,7 @@ def survey(
     """The probes' results, projected on the rows of `dual` and combined by the rows of `v`."""
     dtype, count = probes.x.dtype, len(probes.fitted)
     # The mean is evaluated as one more probe.
-    x, params = _with_mean(probes)
+    x, params = _with_mean(probes, chart.is_unsafe)
     read = functools.partial(_read, chart, sites, probes.t, dtype)
 
     def on_chunk(chunk: tuple, genuine: Array) -> tuple:
@@ -108,14 +109,16 @@ def survey(
     )
 
 
-def _with_mean(probes: Probes) -> tuple[Array, PyTree]:
-    def extend(rows: Array) -> Array:
-        if not jnp.issubdtype(rows.dtype, jnp.inexact):
+def _with_mean(probes: Probes, unsafe: bool) -> tuple[Array, PyTree]:
+    """If H is `unsafe` at parameters that no sample has, the mean takes those of a probe."""
+
+    def extend(rows: Array, copy: bool) -> Array:
+        if copy or not jnp.issubdtype(rows.dtype, jnp.inexact):
             return jnp.concatenate([rows, rows[jnp.argmax(probes.fitted)][None]])
         chosen = jnp.expand_dims(probes.fitted, range(1, rows.ndim))
         return jnp.concatenate([rows, rows.mean(axis=0, where=chosen, keepdims=True)])
 
-    return extend(probes.x.T).T, jax.tree.map(extend, probes.params)
+    return extend(probes.x.T, False).T, jax.tree.map(lambda x: extend(x, unsafe), probes.params)
 
 
 def _read(
@@ -125,19 +128,19 @@ def _read(
     dtype: np.dtype,
     fields: Fields,
     sample: PyTree,
-    blunt: bool = False,
+    apply: Callable | None = None,
 ) -> tuple[Fields, Float[Array, " rows"]]:
     """One sample's results; and at the sites its taps, followed by its features."""
     known = chart.inputs(fields, sample, t)
-    results = evaluate(chart.results, known, blunt=blunt)
-    loose = evaluate(chart.loose, known, blunt=blunt)
+    results = evaluate(chart.results, known, apply)
+    loose = evaluate(chart.loose, known, apply)
     taps, features = [], list(map(flatten, chart.loose, loose))
     for island, where in zip(chart.islands, sites, strict=True):
         edge = [*island.taps, *island.own, *island.shared]
-        whole = zip(edge, evaluate(edge, known, blunt=blunt), strict=True)
+        whole = zip(edge, evaluate(edge, known, apply), strict=True)
         local = {value: at_sites(value, array, island, where) for value, array in whole}
         taps += [local[tap] for tap in island.taps]
-        outputs = evaluate(island.outputs, local, blunt=blunt)
+        outputs = evaluate(island.outputs, local, apply)
         features += [jnp.broadcast_to(output, where.shape) for output in outputs]
     rows = jnp.concatenate([jnp.zeros(0, dtype), *real_rows(taps + features, dtype)])
     return tuple(map(jnp.asarray, results)), rows
@@ -162,7 +165,7 @@ def _linearize(
     def read(fields: Fields, varied: list[Array]) -> tuple[Fields, Array]:
         leaves = known | dict(zip(chart.variables, varied, strict=True))
         sample = jax.tree.unflatten(tree, leaves.values())
-        return _read(chart, sites, probes.t, x.dtype, fields, sample, blunt=True)
+        return _read(chart, sites, probes.t, x.dtype, fields, sample, bluntly)
 
     point = (lift_rows(x, probes.basis), [known[leaf] for leaf in chart.variables])
     units = np.split(np.eye(sum(sizes)), np.cumsum(sizes)[:-1], axis=1)[1:]

@@ -1,10 +1,11 @@
 """Find the pointwise nonlinear parts of a function, which can be evaluated at a few sites.
 
 An *island* is the pointwise work on arrays of one shape, at one depth of nesting, its *level*.
-It reads *taps*, and hands on *outputs*. All that lies between islands is taken to be linear.
+It reads *taps*, and hands on *outputs*. All that lies between islands must be linear.
 """
 
-from collections.abc import Callable, Iterable
+import dataclasses
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -12,9 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from ..core.rows import Fields
-from ..tracing.graph import SMALL, Kind, Unreadable, Value, ancestors, constant, derive, trace
-from .system import System
+from .graph import SMALL, Graph, Kind, Value, ancestors, is_unsafe, literal, with_bodies
+from .primitives import Trait
+
+
+class Unreadable(Exception):
+    """The function cannot be evaluated at a few sites. The message is a clause that says why."""
 
 
 class Island(NamedTuple):
@@ -40,7 +44,7 @@ class Chart(NamedTuple):
     """A function of the fields, the parameters and the time, cut into islands.
 
     Its results and all taps are linear in the fields, the `variables`, the `loose` values and
-    the outputs of lower levels, unless it has a nonlinear operation that is not pointwise.
+    the outputs of lower levels.
     """
 
     fields: list[Value]
@@ -52,10 +56,18 @@ class Chart(NamedTuple):
     variables: list[Value]
     # Small nonlinear functions of the parameters that are used outside the islands.
     loose: list[Value]
+    # Whether it may refuse parameters that no sample has.
+    is_unsafe: bool
+    # The arrays that the function holds, such as a network's weights.
+    arrays: dict[Value, Array]
 
-    def inputs(self, fields: Fields, sample: PyTree, t: Any) -> dict[Value, Any]:
-        values = (*self.fields, *self.leaves, self.time)
-        return dict(zip(values, (*fields, *jax.tree.leaves(sample), t), strict=True))
+    def at(self, t: Any) -> dict[Value, Any]:
+        """The inputs that all samples share."""
+        return self.arrays | {self.time: t}
+
+    def inputs(self, fields: Sequence[Array], sample: PyTree, t: Any) -> dict[Value, Any]:
+        values, arrays = (*self.fields, *self.leaves), (*fields, *jax.tree.leaves(sample))
+        return self.at(t) | dict(zip(values, arrays, strict=True))
 
     @property
     def own(self) -> list[Value]:
@@ -69,39 +81,42 @@ class Chart(NamedTuple):
         return [x for x in ancestors(self.own, timeless) if x in timeless and x.varies]
 
 
-def chart_gradient(system: System, params: PyTree) -> Chart:
-    """The islands of ∇H.
+def chart_of(graph: Graph) -> Chart:
+    """Cut a graph whose inputs are named `field`, `leaf`, `time` and `array`.
 
     Raises:
-        Unreadable: A wide parameter is used outside the islands, as a load is.
+        Unreadable: It has an effect; the state meets an operation that is neither linear nor
+            pointwise; or a wide parameter is used outside the islands, as a load is.
     """
-    fields = jax.eval_shape(system.zeros)
-    return _chart(system.gradient, fields, params)
-
-
-def chart_start(system: System, params: PyTree) -> Chart:
-    """The islands of `initial`. It raises as `chart_gradient` does."""
-    return _chart(lambda _, sample, t: system.initial(sample), (), params)
-
-
-def _chart(function: Callable[[Fields, PyTree, Array], Fields], like: Any, params: PyTree) -> Chart:
-    arrays, tree = jax.tree.flatten(params)
-    fields = [Value("field", x.shape, x.dtype, kind=Kind.WIDE, from_state=True) for x in like]
-    leaves = [Value("leaf", x.shape[1:], x.dtype, kind=Kind.OWN) for x in arrays]
-    time = Value("time", (), jnp.result_type(float), from_time=True)
-
-    def flat(t: Array, *args: Array) -> Fields:
-        return function(args[: len(fields)], jax.tree.unflatten(tree, args[len(fields) :]), t)
-
-    results = trace(flat, [time, *fields, *leaves])
-    live = ancestors(results)
+    fields, leaves, (time,) = (
+        [x for x in graph.inputs if x.name == name] for name in ("field", "leaf", "time")
+    )
+    live = graph.values
+    for value in live:
+        if value in graph.effects:
+            raise Unreadable(f"it has {_describe(value)}, which has an effect")
+        if value.from_state and value.inputs and not (value.pointwise or value.linear):
+            cause = "which is not known to be linear or pointwise"
+            raise Unreadable(f"the state goes through {_describe(value)}, {cause}")
     variables = [
         x for x in leaves if x in live and x.size <= SMALL and jnp.issubdtype(x.dtype, jnp.floating)
     ]
     cutter = _Cutter(live)
-    islands = cutter.cut(results)
+    islands = cutter.cut(graph.results)
     loose = [x for x in sorted(cutter.loose) if x not in variables and _is_number(x)]
-    return Chart(fields, leaves, time, results, islands, variables, loose)
+    return Chart(
+        fields, leaves, time, graph.results, islands, variables, loose, is_unsafe(live), {}
+    )
+
+
+def _describe(value: Value) -> str:
+    """The operation's name, and that of any in its bodies which is the likelier cause."""
+    _, *inner = with_bodies([value])
+    plain = Trait.POINTWISE | Trait.CALL | Trait.RULED
+    unknown = [x for x in inner if x.equation and not (x.factors or x.traits & plain)]
+    cause = max(unknown, key=lambda x: Trait.UNSAFE in x.traits, default=None)
+    name = type(value.params["_prim"]).__name__ if "_prim" in value.params else value.name
+    return f"`{name}`" + (f" with `{cause.name}` inside" if cause else "")
 
 
 class _Cutter:
@@ -182,9 +197,9 @@ class _Cutter:
                     x = self.bent_part(x, straight)
                 elif x.varies:
                     straight.append(x)
-                    x = constant(np.zeros((), x.dtype))
+                    x = literal(np.zeros((), x.dtype))
                 terms.append(x)
-            part = derive(total.name, total.shape, total.dtype, terms, total.apply)
+            part = dataclasses.replace(total, inputs=terms)
             part.kind = Kind.WIDE
             self.place(part)
             self.level.setdefault(part, 1)

@@ -1,0 +1,106 @@
+"""The graphs of ∇H and of `initial`, which are read once for each traced problem."""
+
+import functools
+from collections.abc import Callable, Hashable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PyTree
+
+from ..core.rows import Fields
+from ..tracing.graph import Graph, Kind, Value
+from ..tracing.islands import Chart, chart_of
+from ..tracing.programs import signature_of
+from ..tracing.simplify import simplified
+from ..tracing.terms import UNKNOWN, Terms, terms_of
+from .problem import replaced
+from .system import System
+
+
+class Function:
+    """A function of one sample, and what has been found out about it."""
+
+    def __init__(self, graph: Graph):
+        self.graph = graph
+        # The declared degrees that have passed their test.
+        self.degrees: set[int] = set()
+
+    def inputs(self, name: str) -> list[Value]:
+        return [x for x in self.graph.inputs if x.name == name]
+
+    @functools.cached_property
+    def terms(self) -> Terms:
+        """Its terms in the state and in each leaf of the parameters."""
+        groups = [self.inputs("field"), *([x] for x in self.inputs("leaf"))]
+        units = np.eye(len(groups), dtype=int)
+        inputs = {
+            x: frozenset({tuple((unit * (1 if x.inexact and x.parts == 1 else UNKNOWN)).tolist())})
+            for group, unit in zip(groups, units, strict=True)
+            for x in group
+        }
+        return terms_of(self.graph, inputs, frozenset({(0,) * len(groups)}))
+
+    @functools.cached_property
+    def _chart(self) -> Chart:
+        return chart_of(self.graph)
+
+    def chart(self, system: System) -> Chart:
+        arrays = zip(self.inputs("array"), jax.tree.leaves(_functions(system)), strict=True)
+        return self._chart._replace(arrays=dict(arrays))
+
+
+def chart_gradient(system: System, params: PyTree) -> Chart:
+    """The islands of ∇H. It raises `Unreadable` if ∇H cannot be evaluated at a few sites."""
+    return gradient_of(system, params).chart(system)
+
+
+def chart_start(system: System, params: PyTree) -> Chart:
+    """The islands of `initial`. It raises as `chart_gradient` does."""
+    return _read(_start, 0, system, params).chart(system)
+
+
+def gradient_of(system: System, params: PyTree) -> Function:
+    return _read(System.gradient, system.problem.frame.field_count, system, params)
+
+
+def _start(system: System, fields: Fields, sample: PyTree, t: Array) -> Fields:
+    return system.initial(sample)
+
+
+def _functions(system: System) -> dict[str, PyTree]:
+    return {name: getattr(system.problem, name) for name in ("initial", "hamiltonian", "force")}
+
+
+def _read(function: Callable[..., Fields], count: int, system: System, params: PyTree) -> Function:
+    """The arrays that the problem holds are inputs, so one graph serves under every trace."""
+    sample = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), params)
+    layout, real, functions = system.layout, jnp.result_type(float), _functions(system)
+    known = _memory((signature_of((functions, sample)), layout, real))
+    if function not in known:
+
+        def field() -> Value:
+            return Value("field", (layout.size,), layout.dtype, kind=Kind.WIDE, from_state=True)
+
+        inputs, tree = jax.tree.flatten(
+            (
+                jax.tree.map(lambda x: Value("array", x.shape, x.dtype), functions),
+                Value("time", (), real, from_time=True),
+                tuple(field() for _ in range(count)),
+                jax.tree.map(lambda x: Value("leaf", x.shape, x.dtype, kind=Kind.OWN), sample),
+            )
+        )
+
+        def flat(*args: Array) -> Fields:
+            functions, t, fields, sample = jax.tree.unflatten(tree, args)
+            return function(
+                System(replaced(system.problem, **functions), layout), fields, sample, t
+            )
+
+        known[function] = Function(simplified(flat, inputs))
+    return known[function]
+
+
+@functools.lru_cache(maxsize=128)
+def _memory(key: Hashable) -> dict[Callable, Function]:
+    return {}
