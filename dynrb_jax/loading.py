@@ -16,8 +16,9 @@ from .problem.system import System
 from .results.files import Record, read_record
 from .results.solution import Solution
 from .surrogate.files import read_fit, read_params
-from .surrogate.fingerprint import check_fingerprint
-from .surrogate.rules import check_witnesses
+from .surrogate.fingerprint import check_fingerprint, refuse
+from .surrogate.refit import refitted
+from .surrogate.rules import rules_apply
 from .surrogate.surrogate import Surrogate, amplitudes_of
 
 
@@ -113,11 +114,14 @@ def _load_surrogate(archive: Archive, record: Record, problem: Problem, given: P
 
     solution = Solution(**record._asdict(), problem=system.problem, params=params)
     surrogate = Surrogate(solution, verdict, predictor)
-    if "rider/features" in archive:
-        check_witnesses(archive, functools.partial(amplitudes_of, surrogate), params, record.states)
-    else:
+    predict = functools.partial(amplitudes_of, surrogate)
+    if "rider/features" not in archive:
         with archive.blamed("the arrays under `tape/` are not those that its method records"):
-            jax.eval_shape(lambda: amplitudes_of(surrogate, params))
+            jax.eval_shape(lambda: predict(params))
+    elif not rules_apply(archive, predict, params, record.states):
+        return refitted(surrogate, system) or refuse(
+            archive, "its steering samples now move in another way"
+        )
     return surrogate
 
 

@@ -45,18 +45,19 @@ def fingerprint_entries(system: System, params: PyTree, ts: Float[Array, " times
     return {f"check/{name}": value for name, value in entries.items()}
 
 
-def check_fingerprint(archive: Archive, system: System, params: PyTree) -> None:
-    def refuse(difference: str) -> NoReturn:
-        raise ValueError(
-            f"The surrogate in {archive.path} was fitted on another problem: {difference}. Pass "
-            "the problem that it was fitted on, and as `params` those samples or nothing."
-        )
+def refuse(archive: Archive, difference: str) -> NoReturn:
+    raise ValueError(
+        f"The surrogate in {archive.path} was fitted on another problem: {difference}. Pass "
+        "the problem that it was fitted on, and as `params` those samples or nothing."
+    )
 
+
+def check_fingerprint(archive: Archive, system: System, params: PyTree) -> None:
     driven, forced = "check/times" in archive, bool(archive.optional("check/force", "bool", ()))
     if driven != system.time_dependent:
-        refuse(f"that one had `time_dependent={driven}`")
+        refuse(archive, f"that one had `time_dependent={driven}`")
     if forced != system.has_force:
-        refuse(f"that one had {'a' if forced else 'no'} `force`")
+        refuse(archive, f"that one had {'a' if forced else 'no'} `force`")
     samples = archive.read("check/samples", "integer", (None,), range(count_samples(params)))
     real, size = system.layout.dtype.name, system.layout.size
     shape = (len(samples), len(system.zeros()), size)
@@ -68,11 +69,11 @@ def check_fingerprint(archive: Archive, system: System, params: PyTree) -> None:
     found = jax.tree.map(np.asarray, _evaluate(system, params, samples, points, times, sums))
     field = "`hamiltonian` or `force`" if forced else "`hamiltonian`"
     if not _agree(found[0], starts):
-        refuse("`initial` gives other values for its steering samples")
+        refuse(archive, "`initial` gives other values for its steering samples")
     if not _agree(found[1], gradients):
-        refuse(f"{field} gives other values for its steering samples")
+        refuse(archive, f"{field} gives other values for its steering samples")
     if driven and not _agree(found[2], archive.read("check/drive", real, found[2].shape)):
-        refuse(f"{field} gives other values at later times")
+        refuse(archive, f"{field} gives other values at later times")
 
 
 @eqx.filter_jit

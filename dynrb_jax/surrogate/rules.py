@@ -1,8 +1,6 @@
 """The entries of a sampled surrogate: its rider, its start, and the proof that they still apply.
 
-A rule's matrices are tied to the islands that were read from H. The same H, written in another
-way or traced by another version of JAX, may give others. So a file holds the results of a few
-samples, which are computed again on loading.
+That proof is the results of a few samples, which are computed again on loading.
 """
 
 from collections.abc import Callable
@@ -17,7 +15,6 @@ from ..core.trees import read_tree, tree_entries
 from ..evaluators.sampled.evaluator import SiteRider
 from ..riders.start import SKETCH, SampledStart
 from ..solver.state import State
-from ..tracing.islands import Unreadable
 
 # The amplitudes of some samples at each saved time.
 Predict = Callable[[PyTree], Array]
@@ -54,21 +51,14 @@ def witness_entries(predict: Predict, params: PyTree) -> Entries:
     return {"check/riders": samples, "check/ridden": predict(take_samples(params, samples))}
 
 
-def check_witnesses(archive: Archive, predict: Predict, params: PyTree, states: State) -> None:
+def rules_apply(archive: Archive, predict: Predict, params: PyTree, states: State) -> bool:
     samples = archive.read("check/riders", "integer", (None,), range(count_samples(params)))
     dtype, shape = states.layout.dtype, (*states.modes.shape[:2], len(samples))
     old = archive.read("check/ridden", complex_name(dtype), shape)
-    refusal = ValueError(
-        f"The surrogate in {archive.path} does not give the results that were saved with it. Its "
-        "sampled rule follows the operations of `hamiltonian` and `initial` one by one, so they "
-        "must be written just as they were, and another version of JAX may trace them otherwise. "
-        "If neither has changed, the file is damaged. Use the original functions, or `fit` again."
-    )
     try:
         new = to_host(predict(take_samples(params, samples)))
-    except (AttributeError, LookupError, TypeError, ValueError, Unreadable) as error:
-        raise refusal from error
+    except Exception:  # Rules for other islands may fail in any way.
+        return False
     size = np.abs(old).max(axis=(1, 2), keepdims=True, where=np.isfinite(old), initial=0)
     slack = np.finfo(dtype).eps ** 0.4 * size
-    if new.shape != shape or not np.isclose(new, old, rtol=0, atol=slack, equal_nan=True).all():
-        raise refusal
+    return new.shape == shape and np.allclose(new, old, rtol=0, atol=slack, equal_nan=True)

@@ -100,12 +100,13 @@ def test_another_energy_is_refused_on_loading(saved):
         drb.load(saved, energies.wave(lambda q, s: 1.001 * energies.stencil(q, s)))
 
 
-def test_the_same_energy_with_other_islands_is_refused_on_loading(saved):
+@slow
+def test_the_same_energy_with_other_islands_opens(saved):
     def rewritten(q, s):
         return energies.elastic(q) + s["g"] * jnp.sum(2 * jnp.sin(q / 2) ** 2)
 
-    with pytest.raises(ValueError, match="written just as they were"):
-        drb.load(saved, energies.wave(rewritten))
+    found = drb.load(saved, energies.wave(rewritten))(NEW)
+    assert distance(found.lift(), surrogate()(NEW).lift()) < 1e-3
 
 
 @slow

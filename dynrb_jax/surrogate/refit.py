@@ -1,0 +1,81 @@
+"""Fit the rules of a loaded surrogate again, if they were for another reading of the same H.
+
+A rule's matrices are tied to the islands that were read from H. The same H, written in another
+way or traced by another version of JAX, may give others. But a file holds the whole of its run:
+the steering samples, their start, the method and the steps.
+"""
+
+import dataclasses
+
+import jax
+import numpy as np
+
+from ..core.archive import to_host
+from ..core.status import all_clear
+from ..evaluators.choice import choose_evaluator
+from ..evaluators.sampled.options import Sampled
+from ..problem.system import System
+from ..results.job import run_job
+from ..riders.probes import LIMIT
+from ..riders.replay import Replay
+from ..solver.run import Settings
+from ..solver.spread import Job
+from ..solver.state import State
+from .predictor import ReducedPredictor
+from .surrogate import Surrogate
+
+# A sampling error is an estimate from a few samples, so two runs may differ by this many times it.
+_MARGIN = 10
+
+
+def refitted(surrogate: Surrogate, system: System) -> Surrogate | None:
+    """The surrogate with new rules; None if its steering samples now move in another way."""
+    solution, old = surrogate.solution, surrogate.predictor
+    assert isinstance(old, ReducedPredictor)
+    assert isinstance(old.carrier, Replay)
+    replay = old.carrier
+    # The only integers on a tape are the sites.
+    sites = max(
+        (x.shape[-1] for x in jax.tree.leaves(replay.tape) if x.dtype.kind == "i"), default=0
+    )
+    options, rank = Sampled(sites if sites > 1 else None), len(old.start.modes)
+    evaluator = choose_evaluator(options, system, solution.params, rank, recorded_steps=0)
+    # The first of the saved steps is cut already.
+    start = dataclasses.replace(old.start, fresh=jax.device_put(np.False_))
+    settings = Settings(replay.method, evaluator, record=True)
+    job = Job(system, solution.params, start, all_clear(), replay.schedule, settings)
+    run = run_job(job)
+
+    # From the new basis to the saved one, which `tol` has rotated.
+    axes = to_host(solution.states.modes).conj() @ to_host(run.states.modes).mT
+    errors = sum(float(x) for x in (solution.sampling_error, run.sampling_error) if x is not None)
+    if not _agree(solution.states, axes @ to_host(run.states.amplitudes), errors):
+        return None
+    new = ReducedPredictor.of(job, run)
+    carrier = new.carrier
+    if isinstance(carrier, Replay):
+        carrier = dataclasses.replace(carrier, axes=jax.device_put(axes), steering=solution.states)
+    verdict = surrogate.verdict.then(run.report.verdict)
+    solution = dataclasses.replace(
+        solution,
+        status=verdict.code,
+        evaluator=run.report.evaluator,
+        sampling_error=run.sampling_error,
+    )
+    return Surrogate(
+        solution, verdict, dataclasses.replace(old, carrier=carrier, starter=new.starter)
+    )
+
+
+def _agree(saved: State, new: np.ndarray, sampling_error: float) -> bool:
+    """Whether new amplitudes are the saved ones, to within the errors of both runs."""
+    old = to_host(saved.amplitudes)
+    ran = np.isfinite(old).all(axis=(1, 2))
+    old, new = old[ran], new[ran]
+    distance, spread, size = (
+        np.linalg.norm(x, axis=(1, 2)) for x in (new - old, old - old.mean(2, keepdims=True), old)
+    )
+    # If only some samples steered, the basis differs by as much as its weakest direction.
+    weakest = np.minimum(np.linalg.svd(old, compute_uv=False)[:, -1], LIMIT * spread)
+    round_off = np.finfo(old.dtype).eps ** 0.4 * size
+    return bool((distance <= _MARGIN * min(sampling_error, 1) * spread + weakest + round_off).all())
