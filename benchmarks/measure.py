@@ -33,7 +33,9 @@ def start(parser: argparse.ArgumentParser) -> argparse.Namespace:
     """Read the options, and set JAX up for them."""
     options = parser.parse_args()
     configure(options.device)
-    if not options.quick:
+    if options.quick:
+        _compile_quickly()
+    else:
         # Or a first call would not compile.
         jax.config.update("jax_enable_compilation_cache", False)
     try:
@@ -45,6 +47,16 @@ def start(parser: argparse.ArgumentParser) -> argparse.Namespace:
         )
     options.out.mkdir(parents=True, exist_ok=True)
     return options
+
+
+def _compile_quickly() -> None:
+    """Nearly all the time of tiny sizes is compiling. New processes inherit the environment."""
+    jax.config.update("jax_disable_most_optimizations", True)
+    os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
+    # Later versions have only the slower code generator.
+    if jax.__version_info__ < (0, 11):
+        flags = os.environ.get("XLA_FLAGS", "")
+        os.environ["XLA_FLAGS"] = f"--xla_cpu_use_fusion_emitters=false {flags}"
 
 
 def configure(device: str) -> None:

@@ -20,18 +20,14 @@ from dynrb_jax.methods.exponential import Weights, step_weights
 from dynrb_jax.methods.unreduced import rk4_step
 
 from .equations import Equation, Schrodinger, Water
+from .sweeps.schemes import BLANES_MOAN
 
 Pair = tuple[Array, Array]
 # (params of a chunk, effort) -> (q, p) at the end.
 Solver = Callable[[PyTree, Array], Pair]
 
-# Blanes and Moan's SRKN₆ᵇ, of order four (J. Comput. Appl. Math. 142, 2002): the weights of the
-# potential's flows, and of the kinetic flows between them. On our cases it needs no more steps than
-# their S₆, and far fewer transforms than Strang's splitting.
-_B = (0.0829844064174052, 0.396309801498368, -0.0390563049223486)
-_A = (0.245298957184271, 0.604872665711080)
-_KICKS = (*_B, 1 - 2 * sum(_B), *_B[::-1])
-_DRIFTS = (*_A, 0.5 - sum(_A), 0.5 - sum(_A), *_A[::-1])
+# On our cases this splitting needs far fewer transforms than Strang's.
+_KICKS, _DRIFTS = BLANES_MOAN
 # `turning_etd` keeps its weights for so many steps, since they cost as much as a step.
 _KEPT = 10
 
@@ -66,14 +62,18 @@ def as_pair(state: Any) -> Pair:
 
 
 def _velocity(problem: drb.Problem, sample: PyTree, state: Pair, t: Array) -> Pair:
+    def call(function: Callable, q: Array, p: Array) -> Any:
+        fields = (jax.lax.complex(q, p),) if problem.is_complex else (q, p)
+        return function(*fields, sample, *(t,) * problem.time_dependent)
+
     def energy(q: Array, p: Array) -> Array:
-        time = (t,) * problem.time_dependent
-        if problem.is_complex:
-            return problem.hamiltonian(jax.lax.complex(q, p), sample, *time) / 2
-        return problem.hamiltonian(q, p, sample, *time)
+        return call(problem.hamiltonian, q, p) / (2 if problem.is_complex else 1)
 
     by_q, by_p = jax.grad(energy, (0, 1))(*state)
-    return by_p, -by_q
+    if problem.force is None:
+        return by_p, -by_q
+    dq, dp = as_pair(call(problem.force, *state))
+    return by_p + dq, dp - by_q
 
 
 def _lawson(field: Callable, half_flow: Callable, state: PyTree, h: Array, steps: Array) -> PyTree:
@@ -96,7 +96,7 @@ def _lawson(field: Callable, half_flow: Callable, state: PyTree, h: Array, steps
 
 def rk4(problem: drb.Problem, end: float) -> Solver:
     def solve(sample: PyTree, steps: Array) -> Pair:
-        start = as_pair(problem.initial(sample))
+        start = tuple(map(jnp.asarray, as_pair(problem.initial(sample))))
         h = jnp.asarray(end / steps, start[0].dtype)
         field = functools.partial(_velocity, problem, sample)
         if start[0].ndim == 1:
@@ -249,7 +249,7 @@ def tsit5(problem: drb.Problem, end: float) -> Solver:
     """What a JAX user would write. An effort of e is a tolerance of 10^(−e/4)."""
 
     def solve(sample: PyTree, effort: Array) -> Pair:
-        start = as_pair(problem.initial(sample))
+        start = tuple(map(jnp.asarray, as_pair(problem.initial(sample))))
         tolerance = jnp.asarray(10.0 ** (-effort / 4), start[0].dtype)
         solution = diffrax.diffeqsolve(
             diffrax.ODETerm(lambda t, state, sample: _velocity(problem, sample, state, t)),

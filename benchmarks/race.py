@@ -113,7 +113,7 @@ def draw(cases: dict[str, Case], results: Results, path: Path) -> None:
 
 def main() -> None:
     parser = measure.make_parser(__doc__)
-    parser.add_argument("--cases", nargs="+", choices=CASES, default=list(CASES))
+    parser.add_argument("--cases", nargs="+", choices=CASES)
     parser.add_argument("--grids", nargs="+", choices=GRIDS, default=GRIDS)
     parser.add_argument("--dtype", choices=("float64", "float32"), default="float64")
     parser.add_argument(
@@ -123,7 +123,9 @@ def main() -> None:
         help="those that can win (default), or also the slow ones, which add about half an hour",
     )
     options = measure.start(parser)
-    cases = {name: CASES[name].small() if options.quick else CASES[name] for name in options.cases}
+    # These two have every kind of peer between them.
+    names = options.cases or (["paper", "pulses"] if options.quick else CASES)
+    cases = {name: CASES[name].small() if options.quick else CASES[name] for name in names}
     results: Results = {}
     record, summaries, missed, budget = {}, [], [], 0 if options.quick else 1
     for name, case in cases.items():

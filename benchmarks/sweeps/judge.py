@@ -28,6 +28,8 @@ WATCHED = 40
 # own error is then about 15 times smaller.
 CONVERGED = 0.1
 MOST_STEPS = 2**20
+# A benchmark fails if a true error is over so many times `rtol`.
+ALLOWED = 1.5
 # The numbers in one chunk of samples, so that it stays in the cache.
 CHUNK = 4096
 
