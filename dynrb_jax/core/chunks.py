@@ -44,6 +44,14 @@ def take_samples(samples: PyTree, indices: Int[ArrayLike, "..."]) -> PyTree:
     return jax.tree.map(lambda x: x[indices], samples)
 
 
+def take_one(samples: PyTree, index: Int[Array, ""], axis: int = 0) -> PyTree:
+    """One sample, by a gather: on a mesh, a slice would first send all samples to each device."""
+    twice = jnp.stack([index, index])
+    return jax.tree.map(
+        lambda x: jax.lax.index_in_dim(x.take(twice, axis, mode="clip"), 0, axis, False), samples
+    )
+
+
 def samples_last(samples: PyTree) -> PyTree:
     return jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), samples)
 

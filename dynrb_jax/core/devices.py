@@ -22,16 +22,10 @@ from .status import Status, Tree, Verdict, flag
 # Of a traced array's mesh, only the shape is known.
 Devices = Mesh | AbstractMesh | None
 
-EVERYWHERE = PartitionSpec()
 
-
-def samples_along(axis: int) -> PartitionSpec:
-    """The layout of an array whose samples run along this axis, on any mesh."""
-    return PartitionSpec(*[None] * axis, "samples")
-
-
-def _spec(layout: PartitionSpec, mesh: Mesh | AbstractMesh) -> PartitionSpec:
-    return PartitionSpec(*(name and mesh.axis_names for name in layout))
+def _spec(axis: int | None, mesh: Mesh | AbstractMesh) -> PartitionSpec:
+    """The layout of an array whose samples run along this axis; with None, whole on each device."""
+    return PartitionSpec() if axis is None else PartitionSpec(*[None] * axis, mesh.axis_names)
 
 
 def _automatic(mesh: Mesh | AbstractMesh) -> Any:
@@ -121,7 +115,7 @@ def hand_back(result: PyTree) -> PyTree:
     context = jax.sharding.get_abstract_mesh()
     if not context.explicit_axes:
         return result
-    return _map_arrays(lambda x: jax.sharding.reshard(x, EVERYWHERE), result)
+    return _map_arrays(lambda x: jax.sharding.reshard(x, PartitionSpec()), result)
 
 
 def without_explicit_axes(tree: Tree) -> Tree:
@@ -146,7 +140,7 @@ def _retype(x: Array, mesh: AbstractMesh) -> Array:
     if own.empty or own == mesh:
         return x
     with jax.sharding.use_abstract_mesh(mesh):
-        return jax.sharding.reshard(x, EVERYWHERE)
+        return jax.sharding.reshard(x, PartitionSpec())
 
 
 def padded_count(count: int, mesh: Devices) -> int:
@@ -163,23 +157,28 @@ def place(tree: Tree, mesh: Devices, axis: int | None = None) -> Tree:
 
     def move(x: Array) -> Array:
         if axis is not None and x.shape[axis] % mesh.size == 0:
-            return jax.device_put(x, NamedSharding(mesh, _spec(samples_along(axis), mesh)))
+            return jax.device_put(x, NamedSharding(mesh, _spec(axis, mesh)))
         if not _traced(x):
             here = getattr(x.sharding, "mesh", None)
             # An uncommitted array goes wherever it is needed, which spares processes a comparison.
             if here == mesh or (here is None and not x.committed):
                 return x
-        return jax.device_put(x, NamedSharding(mesh, EVERYWHERE))
+        return jax.device_put(x, NamedSharding(mesh, PartitionSpec()))
 
     return _map_arrays(move, tree)
 
 
-def on_each_device(function: Callable, mesh: Devices, inputs: tuple, outputs: PyTree) -> Callable:
-    """Run `function(axis, *shares)` on each device's samples; `axis` is None without a mesh."""
+def on_each_device(function: Callable, mesh: Devices, in_axes: tuple, out_axes: PyTree) -> Callable:
+    """Run `function(axis, *shares)` on each device's samples; `axis` is None without a mesh.
+
+    As for `vmap`, the axes say where each array has its samples, or are None if it has none.
+    """
     if mesh is None:
         return lambda *args: function(None, *args)
     axis = mesh.axis_names if len(mesh.axis_names) > 1 else mesh.axis_names[0]
-    in_specs, out_specs = jax.tree.map(lambda layout: _spec(layout, mesh), (inputs, outputs))
+    in_specs, out_specs = jax.tree.map(
+        lambda x: _spec(x, mesh), (in_axes, out_axes), is_leaf=lambda x: x is None
+    )
 
     def run(*args: PyTree) -> PyTree:
         arrays, rest = eqx.partition(args, eqx.is_array)
@@ -201,7 +200,7 @@ def on_every_device(function: Callable[[Tree], Any], argument: Tree, mesh: Devic
 
 @eqx.filter_jit
 def _on_every_device(function: Callable[[Tree], Any], argument: Tree, mesh: Devices) -> Any:
-    return on_each_device(lambda _, x: function(x), mesh, (EVERYWHERE,), EVERYWHERE)(argument)
+    return on_each_device(lambda _, x: function(x), mesh, (None,), None)(argument)
 
 
 def leads(axis: str | None) -> Bool[Array, ""]:

@@ -244,8 +244,8 @@ def announce(verdict: Verdict, result: Tree) -> Tree:
 
 
 def may_hold(condition: ArrayLike) -> bool:
-    """False if the condition is known not to hold, so that what it guards need not be compiled."""
-    return traced(condition) or bool(condition)
+    """False if the condition is known to hold nowhere: what it guards need not be compiled."""
+    return traced(condition) or bool(np.asarray(condition).any())
 
 
 def traced(tree: PyTree) -> bool:

@@ -16,7 +16,6 @@ from ..coordinates import Frame, Modes
 from ..core import devices
 from ..core.linalg import gram, join, mix, pseudo_inverse, split, total
 from ..core.rows import Fields
-from ..core.status import Status, Verdict
 from ..evaluators.base import Coordinates, Evaluator, Rule, Time, turn
 from ..geometry.derivatives import orthonormalize
 from ..problem.system import System
@@ -69,10 +68,6 @@ class Measure(eqx.Module):
     def gather(self, x: Any) -> Any:
         """Each device's value, stacked."""
         return devices.gather(x, self._axis)
-
-    def first(self, bad: Bool[Array, " samples"], status: Status) -> Verdict:
-        """`status` at the first bad sample on any device."""
-        return devices.flag_first_sample(bad, status, self._axis)
 
     def gram(self, a: Amplitudes, b: Amplitudes) -> Square:
         return self.total(gram(a, b * self.weights))

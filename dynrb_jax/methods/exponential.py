@@ -1,12 +1,16 @@
 """The weights of exponential Runge-Kutta schemes for ċ = −iωc + F(c, t).
 
-Each weight multiplies a slope F entry by entry. Lawson (1967) turns the classical weights by the
-phases exp(−iωτ). Exponential time differencing (ETD) uses φ-functions in their place, and so
-keeps an equilibrium that lies away from c = 0. Without ω, both are the classical scheme.
+With z = −iω·dt, the nodes τᵢ and the slopes kⱼ of F, each stage and the result are
+
+    exp(τᵢz) c + dt Σⱼ aᵢⱼ(z) kⱼ,
+
+entry by entry. Lawson (1967) turns the classical weights by phases. Exponential time differencing
+(ETD) uses φ-functions in their place, and so keeps an equilibrium that lies away from c = 0.
+Without ω, both are the classical scheme.
 """
 
-import functools
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -19,23 +23,50 @@ from ..core.linalg import dot
 from ..geometry.tableaus import HEUN3, MIDPOINT, RK4
 
 TABLEAUS = {2: MIDPOINT, 3: HEUN3, 4: RK4}
+# Near zero, this many terms of a φ-function's series reach the last digit.
+_SERIES_TERMS = 19
 
-# For each later stage and for the result, each slope's multiples of φ₁, φ₂ and φ₃ at that node:
-# Hochbruck and Ostermann (2005) at orders 2 and 3, and Krogstad (2005) at order 4.
-_ETD: dict[int, list[dict[int, tuple[float, float, float]]]] = {
-    2: [{0: (1 / 2, 0, 0)}, {0: (1, -2, 0), 1: (0, 2, 0)}],
-    3: [
-        {0: (1 / 3, 0, 0)},
-        {0: (2 / 3, -4 / 3, 0), 1: (0, 4 / 3, 0)},
-        {0: (1, -3 / 2, 0), 2: (0, 3 / 2, 0)},
-    ],
-    4: [
-        {0: (1 / 2, 0, 0)},
-        {0: (1 / 2, -1, 0), 1: (0, 1, 0)},
-        {0: (1, -2, 0), 2: (0, 2, 0)},
-        {0: (1, -3, 4), 1: (0, 2, -4), 2: (0, 2, -4), 3: (0, -1, 4)},
-    ],
-}
+# phi(k, τ) is φₖ(τz), where φ₀ = exp. A scheme gives the aᵢⱼ of its later stages and of its result.
+Phi = Callable[[int, float], np.ndarray]
+Rows = list[list[np.ndarray | float]]
+
+
+def lawson(order: int, phi: Phi) -> Rows:
+    """aᵢⱼ(z) = aᵢⱼ exp((τᵢ − τⱼ)z), from the classical tableau."""
+    tableau = TABLEAUS[order]
+    a, tau = (*tableau.a, tableau.b), (*tableau.c, 1)
+    return [[a[i][j] * phi(0, tau[i] - tau[j]) for j in range(i)] for i in range(1, order + 1)]
+
+
+def etd_midpoint(phi: Phi) -> Rows:
+    """Order 2, from Hochbruck and Ostermann (2005)."""
+    return [
+        [phi(1, 1 / 2) / 2],
+        [phi(1, 1) - 2 * phi(2, 1), 2 * phi(2, 1)],
+    ]
+
+
+def etd_heun(phi: Phi) -> Rows:
+    """Order 3, from Hochbruck and Ostermann (2005)."""
+    return [
+        [phi(1, 1 / 3) / 3],
+        [2 / 3 * phi(1, 2 / 3) - 4 / 3 * phi(2, 2 / 3), 4 / 3 * phi(2, 2 / 3)],
+        [phi(1, 1) - 3 / 2 * phi(2, 1), 0, 3 / 2 * phi(2, 1)],
+    ]
+
+
+def etd_krogstad(phi: Phi) -> Rows:
+    """Order 4, from Krogstad (2005)."""
+    phi1, phi2, phi3 = phi(1, 1), phi(2, 1), phi(3, 1)
+    return [
+        [phi(1, 1 / 2) / 2],
+        [phi(1, 1 / 2) / 2 - phi(2, 1 / 2), phi(2, 1 / 2)],
+        [phi1 - 2 * phi2, 0, 2 * phi2],
+        [phi1 - 3 * phi2 + 4 * phi3, 2 * phi2 - 4 * phi3, 2 * phi2 - 4 * phi3, 4 * phi3 - phi2],
+    ]
+
+
+_ETD = {2: etd_midpoint, 3: etd_heun, 4: etd_krogstad}
 
 
 class Weights(NamedTuple):
@@ -52,23 +83,41 @@ class Weights(NamedTuple):
 
 
 def step_weights(order: int, frame: Frame, dt: Float[Array, ""]) -> Weights:
-    """The weights of the scheme that the frame asks for."""
-    fractions, lawson, etd = _tables(order)
-    scale = jnp.where(np.arange(4)[:, None, None] == 0, 1, dt)
+    """The weights of the scheme that the frame asks for.
+
+    Every weight is a combination of a few `values`, the φₖ(τz). The formulas are applied to unit
+    vectors, and one matrix product then combines the values. Written entry by entry, XLA would
+    compute the exponentials again for each row that a weight multiplies.
+    """
+    # The nodes are evenly spaced, so their differences are among them.
+    taus = np.unique([*TABLEAUS[order].c, 1])
     if frame.frequencies is None:
-        table = scale * lawson.sum(axis=2, keepdims=True).astype(dt.dtype)
+        values = jnp.ones((len(taus), 1), dt.dtype)
     else:
-        angles = jnp.asarray(fractions, dt.dtype)[:, None] * dt * frame.frequencies
+        angles = jnp.asarray(taus, dt.dtype)[:, None] * dt * frame.frequencies
         values = jax.lax.complex(jnp.cos(angles), -jnp.sin(angles))
-        mixing = jnp.asarray(lawson, dt.dtype)
         if frame.off_centre is not None:
-            values = jnp.concatenate([values, *_phi(-1j * angles, values)])
-            padded = np.pad(lawson, ((0, 0), (0, 0), (0, 3 * len(fractions))))
-            mixing = jnp.where(frame.off_centre, etd, padded).astype(dt.dtype)
-        # A matrix product also keeps XLA from fusing the exponentials into each row they multiply.
-        table = dot((scale * mixing).astype(values.dtype), values)
-    start, first, latest, final = table
+            values = jnp.concatenate([values, *phi_functions(-1j * angles, values)])
+
+    def phi(k: int, tau: float) -> np.ndarray:
+        return np.eye(len(values))[k * len(taus) + np.abs(taus - tau).argmin()]
+
+    mixing = _arrange(order, phi, lawson(order, phi))
+    if frame.off_centre is not None:
+        mixing = jnp.where(frame.off_centre, _arrange(order, phi, _ETD[order](phi)), mixing)
+    # All but `start` multiply a slope.
+    mixing = jnp.where(np.arange(4)[:, None, None] == 0, 1, dt) * mixing.astype(dt.dtype)
+    start, first, latest, final = dot(mixing.astype(values.dtype), values)
     return Weights(start, None if frame.off_centre is None else first, latest, final)
+
+
+def _arrange(order: int, phi: Phi, rows: Rows) -> Array | np.ndarray:
+    """A scheme in the order of `Weights`. No stage uses any slope but the first and the latest."""
+    (*stages, result), zero = rows, 0 * phi(0, 0)
+    start = [phi(0, tau) for tau in (*TABLEAUS[order].c[1:], 1)]
+    first = [zero, *(row[0] for row in stages[1:]), zero]
+    latest = [*(row[-1] for row in stages), zero]
+    return np.array([start, first, latest, [a + zero for a in result]])
 
 
 def final_slopes(order: int, etd: bool) -> list[int]:
@@ -82,32 +131,12 @@ def lags(order: int) -> Float[np.ndarray, "4 stages"]:
     return np.stack([nodes[1:], nodes[1:], np.diff(nodes), 1 - nodes[:-1]])
 
 
-@functools.cache
-def _tables(order: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Fractions τ of a step, and `Weights` as multiples of exp, φ₁, φ₂ and φ₃ at each −iωτ."""
-    tableau = TABLEAUS[order]
-    nodes = (*tableau.c, 1.0)
-    fractions = np.unique(nodes)  # They are evenly spaced, so their differences are among them.
-    lawson, etd = np.zeros((2, 4, order, 4, len(fractions)))
-
-    def at(fraction: float) -> int:
-        return int(np.abs(fractions - fraction).argmin())
-
-    for i, (node, row) in enumerate(zip(nodes[1:], (*tableau.a[1:], tableau.b), strict=True)):
-        lawson[0, i, 0, at(node)] = etd[0, i, 0, at(node)] = 1
-        for j, multiples in _ETD[order][i].items():
-            place = (3, j) if i == order - 1 else (2 if j == i else 1, i)
-            lawson[*place, 0, at(node - nodes[j])] = row[j]
-            etd[*place, 1:, at(node)] = multiples
-    return fractions, lawson[:, :, 0], etd.reshape(4, order, -1)
-
-
-def _phi(z: Complex[Array, "..."], exponential: Complex[Array, "..."]) -> list[Array]:
-    """φ₁, φ₂ and φ₃, where φₖ(z) = 1/k! + z φₖ₊₁(z) and φ₀ = exp; by their series near zero."""
+def phi_functions(z: Complex[Array, "..."], exponential: Complex[Array, "..."]) -> list[Array]:
+    """φ₁, φ₂ and φ₃ of an imaginary z, where φₖ(z) = 1/k! + z φₖ₊₁(z); near 0 by their series."""
     near = jnp.abs(z.imag) < 1
     small, inverse = jnp.where(near, z, 0), 1 / jnp.where(near, 1, z)
     downward, upward = [jnp.zeros_like(z)], [exponential]
-    for k in range(19, 0, -1):
+    for k in range(_SERIES_TERMS, 0, -1):
         downward.insert(0, 1 / math.factorial(k) + small * downward[0])
     for k in range(3):
         upward.append((upward[-1] - 1 / math.factorial(k)) * inverse)

@@ -18,8 +18,8 @@ from ..methods.base import Method
 from ..problem.checks import check_system
 from ..problem.problem import Problem
 from ..problem.samples import check_weights
+from ..riders.pool import begin_from_pool
 from ..riders.probes import evolve_by_probes
-from ..riders.start import begin_from_pool
 from ..solver.checks import (
     check_method,
     check_rank,
@@ -128,7 +128,7 @@ def prepare(
         start = dataclasses.replace(start, layout=system.layout)
         state, verdict = resume(system, place_state(start, mesh), weights, schedule, mesh)
     elif evaluator.probes is None:
-        state, verdict = begin(system, params, weights, t, rank, None, mesh, tol)
+        state, verdict = begin(system, params, weights, t, rank, mesh, tol)
     else:
         state, verdict = begin_from_pool(
             system, params, weights, t, rank, evaluator.probes, mesh, tol

@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..core.chunks import chunk_size, map_chunks, working_device
-from ..core.devices import EVERYWHERE, Devices, mesh_of, on_each_device, on_host
+from ..core.devices import Devices, mesh_of, on_each_device, on_host
 from ..core.linalg import full_precision
 from ..core.status import traced
 from ..core.values import Numbers, concrete
@@ -76,7 +76,7 @@ def _with_jax(size: int, mesh: Devices, *arrays: Array) -> Array:
         return map_chunks(on_chunk, points, size)[0].T.astype(x.dtype)
 
     # Every device gets all samples: XLA takes quadratic time for a running sum that is split.
-    return on_each_device(run, mesh, (EVERYWHERE,) * len(arrays), EVERYWHERE)(*arrays)
+    return on_each_device(run, mesh, (None,) * len(arrays), None)(*arrays)
 
 
 def _in_order(x: Any, weights: Any, points: Any) -> tuple[Any, Any]:

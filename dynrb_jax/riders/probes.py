@@ -41,7 +41,7 @@ def evolve_by_probes(job: Job) -> Run:
         steered = pad_samples(run.states.amplitudes, len(state.stored_weights), axis=-1)
         states, ridden = with_samples_of(run.states, state, steered), None
     else:
-        states, ridden = replay.judge(system, params, state, z, verdicts, mesh)
+        states, ridden = replay.judge(system, params, state, z, verdicts)
     error, verdict = _judge(
         z, run.states.amplitudes, picks, choice.features, run.report.verdict, ridden
     )

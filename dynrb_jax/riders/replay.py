@@ -11,21 +11,20 @@ from jaxtyping import Array, Bool, Complex, PyTree
 
 from ..core import devices
 from ..core.chunks import fill_chunks, pad_samples, samples_first, samples_last
-from ..core.devices import EVERYWHERE, Devices, samples_along
-from ..core.linalg import join, length, mix, split
+from ..core.devices import Devices
+from ..core.linalg import join, mix, split
 from ..core.progress import progress_bar
 from ..core.status import Verdict, all_clear, may_hold
 from ..core.threads import count_shares, fill_shares
-from ..core.values import without_gradient
 from ..evaluators.base import Rider
 from ..methods.base import Method
 from ..problem.system import System
 from ..solver.instability import any_has_grown, conserves_energy, outgrew
 from ..solver.loop import march
-from ..solver.monitors import blank, conclude, judge_step
+from ..solver.monitors import blank, cut_at_instability, judge_step
 from ..solver.schedule import Schedule
-from ..solver.spread import Run, find_instability
-from ..solver.state import State, factors_of, with_samples_of
+from ..solver.spread import Run
+from ..solver.state import State, sizes_of, with_samples_of
 
 Saved = Complex[Array, "times rank stored"]
 
@@ -63,7 +62,7 @@ class Replay(Carrier):
         self, system: System, params: PyTree, start: State, mesh: Devices, progress: bool
     ) -> tuple[State, Verdict]:
         z, verdicts = self.advance(system, params, start, mesh, progress)
-        return self.judge(system, params, start, z, verdicts, mesh)
+        return self.judge(system, params, start, z, verdicts)
 
     def advance(
         self, system: System, params: PyTree, start: State, mesh: Devices, progress: bool
@@ -80,20 +79,17 @@ class Replay(Carrier):
         return _advance_on_mesh(*arguments, mesh, progress)
 
     def judge(
-        self,
-        system: System,
-        params: PyTree,
-        start: State,
-        z: Saved,
-        verdicts: Verdict,
-        mesh: Devices,
+        self, system: System, params: PyTree, start: State, z: Saved, verdicts: Verdict
     ) -> tuple[State, Verdict]:
-        """Look for instability, and blank what follows a failure; outside `jit`, only if needed."""
+        """Blank what follows a failure, and look for instability; outside `jit`, only if needed."""
         states = with_samples_of(self.steering, start, z)
-        suspect, verdict = _screen(states, verdicts)
-        if may_hold(suspect):
-            z, verdict = _cut_at_failure(self, system, params, states, verdicts, mesh)
-        return dataclasses.replace(states, amplitudes=z), verdict
+        verdict, lost, grown, outgrown = _screen(states, self.steering, verdicts)
+        if may_hold(lost):
+            states = dataclasses.replace(states, amplitudes=jax.jit(blank)(z, lost))
+        if may_hold(grown):
+            gained = None if conserves_energy(system) else outgrown
+            return cut_at_instability(system, params, states, self.schedule, gained, verdict)
+        return states, verdict
 
 
 def _advance(
@@ -145,11 +141,7 @@ def _advance_on_mesh(
         z, verdicts = _advance(replay, system, (samples_last(params), *starts), shown)
         return z, devices.gather(_earliest(verdicts), axis)
 
-    inputs, outputs = (
-        (EVERYWHERE, samples_along(0), samples_along(1)),
-        (samples_along(2), EVERYWHERE),
-    )
-    run = devices.on_each_device(on_device, mesh, inputs, outputs)
+    run = devices.on_each_device(on_device, mesh, (None, 0, 1), (2, None))
     return run((replay, system), pad_samples(params, z.shape[1]), (z, casimirs))
 
 
@@ -160,23 +152,12 @@ def _earliest(verdicts: Verdict) -> Verdict:
 
 
 @eqx.filter_jit
-def _screen(states: State, verdicts: Verdict) -> tuple[Bool[Array, ""], Verdict]:
-    """Whether anything may have gone wrong, and the verdict if nothing has."""
-    sizes = length(without_gradient(states.amplitudes), axis=1)
-    failed = verdicts.failed.any() | jnp.isnan(states.modes[-1, 0, 0])
-    return failed | any_has_grown(sizes, sizes[0].max()), all_clear()
-
-
-@eqx.filter_jit
-def _cut_at_failure(
-    replay: Replay, system: System, params: PyTree, states: State, verdicts: Verdict, mesh: Devices
-) -> tuple[Saved, Verdict]:
-    z, schedule = states.amplitudes, replay.schedule
-    if conserves_energy(system):
-        saved = factors_of(states)
-        unstable = find_instability(system, params, states.casimirs, saved, schedule, None, mesh)
-    else:
-        unstable = outgrew(z, length(replay.steering.amplitudes, axis=1).max(axis=1))
-    z, verdict = conclude(z, _earliest(verdicts), unstable, schedule)
+def _screen(
+    states: State, steering: State, verdicts: Verdict
+) -> tuple[Verdict, Bool[Array, " times"], Bool[Array, ""], Bool[Array, " times"]]:
+    """The verdict on the steps, the times that are lost, and the signs of an instability."""
+    verdicts, sizes = _earliest(verdicts), sizes_of(states)
     # If the steering samples failed, their tape holds no more steps.
-    return blank(z, jnp.isnan(states.modes[:, 0, 0])), verdict
+    lost = verdicts.failed | jnp.isnan(states.modes[:, 0, 0])
+    outgrown = outgrew(sizes, sizes_of(steering)) & ~lost
+    return jax.tree.map(lambda x: x[-1], verdicts), lost, any_has_grown(sizes), outgrown

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Int, PyTree
 
+from ..core.chunks import take_one
 from ..core.compiling import jit_for
 from ..core.linalg import join, length, noise, unit_of
 from ..core.picking import eccentricity
@@ -69,12 +70,9 @@ def _judge(
     eps, tiny = float(limits.eps), float(limits.tiny)
     ends = jax.tree.map(lambda x: jnp.stack([x[0], x[-1]]), factors_of(states))
     index = _sample_to_check(ends.amplitudes[..., : states.count])
-    # A gather reads one device's share, where a slice would first send all samples to each.
-    picked = jnp.stack([index, index])
-    sample = jax.tree.map(lambda x: x[picked][0], params)
-    ends = ends._replace(amplitudes=ends.amplitudes[..., picked])
+    sample = take_one(params, index)
     start = jnp.stack(system.initial(sample))
-    last = jnp.stack(lift_one(system, states.casimirs[:, picked], ends, jnp.int32(0)))[:, 1]
+    last = jnp.stack(lift_one(system, states.casimirs, ends, index))[:, 1]
 
     c = frame.encode(tuple(jnp.stack([start, last], axis=1)))
     typical = length(c)[:, None] * system.pairs**-0.5

@@ -19,7 +19,7 @@ from ..problem.checks import check_system
 from ..problem.problem import Problem
 from ..problem.system import System
 from .checks import check_saved_times, check_times
-from .instability import add_gain, no_gains, ran_away
+from .instability import find_instability, has_gained, start_watch, watch_energy
 from .loop import march
 from .monitors import conclude, explain, judge_clock, judge_step
 from .schedule import Schedule
@@ -98,25 +98,21 @@ def solve_chunk(
     def advance(carry: tuple, t: Time, dt: Time, _: None) -> tuple:
         before, verdict, gains = carry
         after, convergence = scheme.step(before, t, dt.astype(system.layout.dtype))
-        if gains is not None:
-            largest = jnp.argmax(length(jnp.hstack(jax.tree.leaves(after))))
-            both = jax.tree.map(lambda a, b: jnp.stack([a[largest], b[largest]]), before, after)
-            sample = jax.tree.map(lambda x: x[largest], params)
-            gains = add_gain(system, gains, scheme.decode(both, largest), sample, t, dt)
+
+        def step_of(sample: Array) -> Fields:
+            both = jax.tree.map(lambda a, b: jnp.stack([a[sample], b[sample]]), before, after)
+            return scheme.decode(both, sample)
+
+        sizes = length(jnp.hstack(jax.tree.leaves(after)))
+        gains = watch_energy(system, params, gains, sizes, step_of, t, dt)
         return (after, verdict.then(judge_step(after, convergence, t + dt)), gains), None
 
-    carry: tuple = (scheme.encode(start), all_clear(), no_gains(system))
+    carry: tuple = (scheme.encode(start), all_clear(), start_watch(system))
     (states, verdicts, gains), _ = march(advance, carry, schedule, running=lambda c: ~c[1].failed)
     fields = jax.vmap(scheme.decode)(states)
     sizes = length(jnp.concatenate(fields, axis=2))
-    unstable = ran_away(
-        system,
-        params,
-        sizes,
-        lambda *at: tuple(field[at] for field in fields),
-        schedule,
-        gains,
-        sizes[0].max(),
+    unstable = find_instability(
+        system, params, sizes, lambda *at: tuple(x[at] for x in fields), schedule, has_gained(gains)
     )
     fields, verdict = conclude(fields, verdicts, unstable, schedule)
     finite = jnp.isfinite(jnp.hstack(start)).all(axis=1)

@@ -1,8 +1,11 @@
 """Tell a step that is too long from true growth, before anything overflows.
 
-Growth alone may be true, as at a saddle or a resonance. So the largest sample must also have
-gained energy that its equations do not explain; or else the sample that has grown most must have
-done so in modes that are too fast for the step. Only those two samples are ever lifted.
+Growth alone may be true, as at a saddle or a resonance. So `find_instability` also asks that the
+sample which has grown most did so in modes that are too fast for the step, or that the largest one
+has gained energy which its equations do not explain. Only those two samples are ever lifted.
+
+Where H is conserved, the saved states show that gain. Elsewhere `watch_energy` adds it up in every
+step; and riders, whose steps are not watched, are compared with the steering samples.
 """
 
 from collections.abc import Callable
@@ -10,8 +13,9 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Complex, Float, Int, PyTree
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from ..core.chunks import take_one
 from ..core.linalg import dot, length, unit_of
 from ..core.rows import Fields, lift_rows
 from ..core.values import without_gradient
@@ -28,8 +32,13 @@ _UNEXPLAINED = 0.15
 _FASTEST = 2.5
 # A sample's growth is measured from at least this part of the largest start.
 _SMALLEST = 1e-3
+# A rider of a system that conserves no energy may grow to this multiple of the steering samples.
+_OUTGROWN = 10
 # The relative size of a finite difference.
 _NUDGE = 1e-2
+
+# The unexplained energy, over the largest size of H's terms so far; and the root of that size.
+Gains = Float[Array, " 2"]
 
 
 class _Account(NamedTuple):
@@ -61,23 +70,34 @@ def _account(system: System, fields: Fields, sample: PyTree, t: Time) -> _Accoun
     return _Account(unit, u, g, velocity / unit, change, 1e3 * limits.eps * jnp.abs(energy[0]))
 
 
-def no_gains(system: System) -> Float[Array, " 2"] | None:
-    """The start of `add_gain`'s sum; None for a system that needs none."""
+def start_watch(system: System) -> Gains | None:
+    """The start of `watch_energy`'s sum; None for a system that needs none."""
     return None if conserves_energy(system) else jnp.zeros(2, system.layout.dtype)
 
 
-def add_gain(
-    system: System, gains: Float[Array, " 2"], fields: Fields, sample: PyTree, t: Time, dt: Time
-) -> Float[Array, " 2"]:
-    """Add the energy that one step gained beyond twice the force's work.
+def has_gained(gains: Float[Array, "times 2"] | None) -> Bool[Array, " times"] | None:
+    return None if gains is None else gains[:, 0] > _UNEXPLAINED
 
-    `fields` holds one sample before and after the step. A true flow cannot gain under both the H
-    of the step's start and that of its end, so the lesser gain counts. `gains` holds the sum,
-    relative to the largest size of H's terms so far, and the square root of that size.
+
+def watch_energy(
+    system: System,
+    params: PyTree,
+    gains: Gains | None,
+    sizes: Float[Array, " samples"],
+    step_of: Callable[[Int[Array, ""]], Fields],
+    t: Time,
+    dt: Time,
+) -> Gains | None:
+    """Add the energy that the largest sample gained in one step, beyond twice the force's work.
+
+    `step_of(sample)` gives a sample before and after the step. A true flow cannot gain under both
+    the H of the step's start and that of its end, so the lesser gain counts.
     """
-    system, (summed, peak), fields, sample, t, dt = without_gradient(
-        (system, gains, fields, sample, t, dt)
-    )
+    if gains is None:
+        return None
+    index = jnp.argmax(sizes)
+    inputs = (system, gains, step_of(index), take_one(params, index), t, dt)
+    system, (summed, peak), fields, sample, t, dt = without_gradient(inputs)
     h = dt.astype(summed.dtype)
 
     def under(t: Time) -> tuple[Array, Array, Array]:
@@ -100,47 +120,47 @@ def add_gain(
     )
 
 
-def any_has_grown(
-    sizes: Float[Array, "times samples"], largest_start: Float[Array, ""]
-) -> Bool[Array, ""]:
-    """Whether `ran_away` could find anything."""
-    return (sizes / _GROWTH > jnp.maximum(sizes[0], _SMALLEST * largest_start)).any()
+def any_has_grown(sizes: Float[Array, "times samples"]) -> Bool[Array, ""]:
+    """Whether any sample's norm has tripled. If not, there is no instability to find."""
+    return (sizes / _GROWTH > _starting_sizes(sizes)).any()
 
 
-def ran_away(
+def _starting_sizes(sizes: Float[Array, "times samples"]) -> Float[Array, " samples"]:
+    return jnp.maximum(sizes[0], _SMALLEST * sizes[0].max())
+
+
+def find_instability(
     system: System,
     params: PyTree,
     sizes: Float[Array, "times samples"],
     fields_of: Callable[[Int[Array, " 2"], Int[Array, ""]], Fields],
     schedule: Schedule,
-    gains: Float[Array, "times 2"] | None,
-    largest_start: Float[Array, ""],
+    gained: Bool[Array, " times"] | None,
 ) -> Bool[Array, " times"]:
     """At each saved time, whether these samples have gone unstable.
 
-    `sizes` are their norms, and `fields_of(times, sample)` gives one of them at two times. A
-    system that conserves no energy needs the `gains` from `add_gain` at each time.
+    `sizes` are their norms, and `fields_of(times, sample)` gives one of them at two times. For a
+    system that conserves no energy, `gained` comes from `has_gained` or `outgrew`.
     """
     system, params, sizes = without_gradient((system, params, sizes))
-    largest, floor = sizes.max(axis=1), jnp.maximum(sizes[0], _SMALLEST * largest_start)
+    largest, floor = sizes.max(axis=1), _starting_sizes(sizes)
     growth = sizes / jnp.where(floor > 0, floor, 1)
 
     def pick(index: Array, sample: Array) -> tuple[Fields, PyTree, Time]:
         fields = without_gradient(fields_of(jnp.stack([0, index]), sample))
-        return fields, jax.tree.map(lambda x: x[sample], params), schedule.ts[index]
+        return fields, take_one(params, sample), schedule.ts[index]
 
     def examine(index: Array) -> Array:
         most = jnp.argmax(growth[index])
-        too_fast = (sizes[index, most] / _GROWTH > floor[most]) & _outruns_step(
-            system, *pick(index, most), schedule.longest
-        )
-        if gains is None:
-            gained = _gained_energy(system, *pick(index, jnp.argmax(sizes[index])))
+        tripled = (sizes[index] / _GROWTH > floor).any()
+        too_fast = tripled & _outruns_step(system, *pick(index, most), schedule.longest)
+        if gained is None:
+            gain = _gained_energy(system, *pick(index, jnp.argmax(sizes[index])))
             # An orbit that comes back to a saddle has little left but the error of its steps.
-            gained &= _GROWTH * largest[index] >= jax.lax.cummax(largest)[index]
+            gain &= _GROWTH * largest[index] >= jax.lax.cummax(largest)[index]
         else:
-            gained = gains[index, 0] > _UNEXPLAINED
-        return too_fast | (gained & (largest[index] / _GROWTH > largest_start))
+            gain = gained[index]
+        return too_fast | (gain & (largest[index] / _GROWTH > largest[0]))
 
     return jax.lax.map(examine, jnp.arange(len(sizes)))
 
@@ -190,39 +210,15 @@ def conserves_energy(system: System) -> bool:
 
 def lift_one(system: System, casimirs: Array, factors: Factors, sample: Int[Array, ""]) -> Fields:
     """One sample at each of the times on the first axis of the factors."""
-    casimirs, factors = without_gradient((casimirs, factors))
-    moving = system.frame.decode(dot(factors.amplitudes[:, None, :, sample], factors.modes)[:, 0])
-    return tuple(map(jnp.add, moving, lift_rows(casimirs[:, sample], system.frame.kernel(moving))))
-
-
-def factors_ran_away(
-    system: System,
-    params: PyTree,
-    casimirs: Array,
-    saved: Factors,
-    schedule: Schedule,
-    gains: Float[Array, "times 2"] | None = None,
-    gather: Callable[[Array], Array] = lambda x: x[None],
-) -> Bool[Array, " times"]:
-    """`ran_away` for the factors at the saved times; `gather` stacks all devices' values."""
-    sizes = length(without_gradient(saved.amplitudes), axis=1)
-
-    def fields_of(times: Array, sample: Array) -> Fields:
-        return lift_one(system, casimirs, jax.tree.map(lambda x: x[times], saved), sample)
-
-    start = gather(sizes[0].max()).max()
-    return gather(ran_away(system, params, sizes, fields_of, schedule, gains, start)).any(axis=0)
+    casimirs, z = without_gradient(take_one((casimirs, factors.amplitudes), sample, axis=-1))
+    moving = system.frame.decode(dot(z[:, None], without_gradient(factors.modes))[:, 0])
+    return tuple(map(jnp.add, moving, lift_rows(casimirs, system.frame.kernel(moving))))
 
 
 def outgrew(
-    riders: Complex[Array, "times rank new"], steering: Float[Array, " times"]
+    riders: Float[Array, "times riders"], steering: Float[Array, "times steering"]
 ) -> Bool[Array, " times"]:
-    """For new samples of a system that conserves no energy, whose steps are not watched.
-
-    They count as unstable at ten times the largest norm that the `steering` samples have had.
-    """
-    sizes = length(without_gradient(riders), axis=1).max(axis=1)
-    head_start = jnp.maximum(sizes[0] / jnp.where(steering[0] > 0, steering[0], jnp.inf), 1)
-    return sizes / (10 * head_start) > jnp.maximum(
-        jax.lax.cummax(without_gradient(steering)), sizes[0]
-    )
+    """From the norms: whether a rider is far larger than any steering sample has yet been."""
+    riders, steering = riders.max(axis=1), steering.max(axis=1)
+    at_start = jnp.maximum(riders[0] / jnp.where(steering[0] > 0, steering[0], jnp.inf), 1)
+    return riders / (_OUTGROWN * at_start) > jnp.maximum(jax.lax.cummax(steering), riders[0])

@@ -1,5 +1,6 @@
 """The checks that stand beside the time loop. Each gives a `Verdict`."""
 
+import dataclasses
 from collections.abc import Callable
 
 import equinox as eqx
@@ -8,15 +9,16 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Inexact, PyTree
 
 from ..core.chunks import chunk_size, map_chunks
-from ..core.rows import lift_rows
+from ..core.rows import Fields, lift_rows
 from ..core.status import Cause, Status, Verdict, all_clear, flag, traced
 from ..core.values import without_gradient
 from ..evaluators.base import Time
 from ..geometry.derivatives import Convergence
 from ..methods.ensemble import Ensemble, Factors
 from ..problem.system import System
+from .instability import find_instability, lift_one
 from .schedule import Schedule
-from .state import State, shown_coordinates
+from .state import State, factors_of, shown_coordinates, sizes_of
 from .truncation import needed_rank
 
 
@@ -91,6 +93,27 @@ def judge_force(system: System, params: PyTree, t: Time, state: State | None) ->
     infinite = jnp.array([jnp.isinf(leaf[first]).any() for leaf in leaves]).any()
     cause = jnp.where(infinite, Cause.INFINITE_PARAMETER, Cause.NO_DERIVATIVE)
     return flag(bad.any(), Status.NOT_FINITE, first).because(cause)
+
+
+@eqx.filter_jit
+def cut_at_instability(
+    system: System,
+    params: PyTree,
+    states: State,
+    schedule: Schedule,
+    gained: Bool[Array, " times"] | None,
+    verdict: Verdict,
+) -> tuple[State, Verdict]:
+    """Blank the saved states of a reduced run from where `find_instability` finds one."""
+    saved = factors_of(states)
+
+    def fields_of(times: Array, sample: Array) -> Fields:
+        return lift_one(system, states.casimirs, jax.tree.map(lambda x: x[times], saved), sample)
+
+    unstable = find_instability(system, params, sizes_of(states), fields_of, schedule, gained)
+    # After any other failure the factors are NaN, so an instability that shows came before it.
+    saved, found = conclude(saved, all_clear(), unstable, schedule)
+    return dataclasses.replace(states, **saved._asdict()), found.then(verdict)
 
 
 def conclude(

@@ -11,12 +11,11 @@ from jaxtyping import Array, Bool, Complex, Float, Int, PyTree
 
 from ..core.linalg import length
 from ..core.status import Verdict
-from ..core.values import without_gradient
 from ..evaluators.base import Choice, Rider, Time
 from ..geometry.derivatives import Convergence, no_iteration
 from ..methods.base import Method
 from ..methods.ensemble import Ensemble, Factors
-from .instability import add_gain, any_has_grown, lift_one, no_gains
+from .instability import Gains, has_gained, lift_one, start_watch, watch_energy
 from .loop import march
 from .monitors import blank, judge_evaluator, judge_rank, judge_step
 from .schedule import Schedule
@@ -40,9 +39,8 @@ class Report(eqx.Module):
     ranks: Int[Array, " times"]
     verdict: Verdict
     convergence: Convergence
-    # Whether the samples have grown enough to suspect an instability; and what `add_gain` found.
-    grown: Bool[Array, ""]
-    gains: Float[Array, "times 2"] | None
+    # From `has_gained`.
+    gained: Bool[Array, " times"] | None
     # Under `tol`, the rotation that was applied to each saved state.
     axes: Complex[Array, "times rank rank"] | None
     tape: PyTree
@@ -56,8 +54,7 @@ class _Progress(NamedTuple):
     evaluator_state: PyTree
     verdict: Verdict
     convergence: Convergence
-    # From `add_gain`; None if energy is conserved.
-    gains: Float[Array, " 2"] | None
+    gains: Gains | None
 
 
 def run_steps(
@@ -88,7 +85,10 @@ def run_steps(
             jnp.append(factors.amplitudes, factors.modes[0, 0]), convergence, t + dt, measure.total
         )
         verdict = now.verdict.then(verdict).then(judge_rank(current, factors, tol, t + dt))
-        gains = _watch_energy(current, params, now, factors, t, dt)
+        both = jax.tree.map(lambda *x: jnp.stack(x), now.factors, factors)
+        step_of = functools.partial(lift_one, system, ensemble.casimirs, both)
+        sizes = length(factors.amplitudes, axis=0)
+        gains = watch_energy(system, params, now.gains, sizes, step_of, t, dt)
         convergence = now.convergence.then(convergence)
         now = _Progress(factors, now.steps + 1, evaluator.state, verdict, convergence, gains)
         rider = evaluator.rider() if settings.record else None
@@ -100,7 +100,7 @@ def run_steps(
         ensemble.evaluator.state,
         verdict.then(judge_rank(ensemble, factors, tol, schedule.ts[0])),
         no_iteration(measure.weights),
-        no_gains(system),
+        start_watch(system),
     )
     shown = jnp.asarray(measure.device == 0) if settings.progress else None
     saved, tape = march(
@@ -114,18 +114,6 @@ def _with_state(ensemble: Ensemble, state: PyTree) -> Ensemble:
     return dataclasses.replace(ensemble, evaluator=evaluator)
 
 
-def _watch_energy(
-    ensemble: Ensemble, params: PyTree, before: _Progress, after: Factors, t: Time, dt: Time
-) -> Float[Array, " 2"] | None:
-    if before.gains is None:
-        return None
-    largest = jnp.argmax(length(after.amplitudes, axis=0))
-    both = jax.tree.map(lambda *x: jnp.stack(x), before.factors, after)
-    fields = lift_one(ensemble.system, ensemble.casimirs, both, largest)
-    sample = jax.tree.map(lambda x: x[largest], params)
-    return add_gain(ensemble.system, before.gains, fields, sample, t, dt)
-
-
 def _conclude(
     ensemble: Ensemble,
     saved: _Progress,
@@ -135,9 +123,6 @@ def _conclude(
 ) -> tuple[Factors, Report]:
     factors, last = saved.factors, jax.tree.map(lambda x: x[-1], saved)
     ensemble = _with_state(ensemble, last.evaluator_state)
-    sizes, evaluator = length(without_gradient(factors.amplitudes), axis=1), ensemble.evaluator
-    largest_start = ensemble.measure.gather(sizes[0].max()).max()
-    grown = ensemble.measure.gather(any_has_grown(sizes, largest_start)).any()
     rounding = judge_evaluator(ensemble, last.factors, schedule.ts[-1], jnp.abs(schedule.duration))
     ranks, axes = jnp.full(len(schedule.ts), len(last.factors.modes), jnp.int32), None
     if tol is not None:
@@ -149,10 +134,9 @@ def _conclude(
         ranks,
         verdict,
         last.convergence,
-        grown,
-        gains,
+        has_gained(gains),
         axes,
         tape,
-        evaluator.rider(),
-        evaluator.name,
+        ensemble.evaluator.rider(),
+        ensemble.evaluator.name,
     )

@@ -1,7 +1,6 @@
 """Spread a run over the devices of a mesh, and gather its states."""
 
 import dataclasses
-import functools
 from typing import NamedTuple
 
 import equinox as eqx
@@ -9,17 +8,17 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from ..core import devices
 from ..core.chunks import pad_samples
-from ..core.devices import EVERYWHERE, Devices, samples_along
-from ..core.status import Verdict, all_clear, may_hold
+from ..core.devices import Devices
+from ..core.status import Verdict, may_hold
 from ..evaluators.sampled.probes import Picks
 from ..methods.ensemble import Ensemble, Factors, Measure
 from ..problem.system import System
 from .digits import judge_digits, may_lose_digits
-from .instability import factors_ran_away
-from .monitors import conclude, judge_clock
+from .instability import any_has_grown
+from .monitors import cut_at_instability, judge_clock
 from .run import Report, Settings, run_steps
 from .schedule import Schedule
-from .state import State, factor_layout, factors_of
+from .state import State, sizes_of
 
 
 class Job(NamedTuple):
@@ -48,89 +47,42 @@ class Run(NamedTuple):
 
 def evolve(job: Job) -> Run:
     """Take the steps. Outside `jit`, the checks that follow compile only if they are needed."""
-    run = _take_steps(job)
+    run, grown = _take_steps(job)
     states, verdict = run.states, run.report.verdict
-    if may_hold(run.report.grown):
-        factors, verdict = _cut_at_instability(job, factors_of(states), run.report.gains, verdict)
-        states = dataclasses.replace(states, **factors._asdict())
+    if may_hold(grown):
+        states, verdict = cut_at_instability(
+            job.system, job.params, states, job.schedule, run.report.gained, verdict
+        )
     if may_lose_digits(job.system, states, job.schedule):
         verdict = judge_digits(job.system, job.params, states, job.schedule, verdict)
     return run._replace(states=states, report=dataclasses.replace(run.report, verdict=verdict))
 
 
 @eqx.filter_jit
-def _take_steps(job: Job) -> Run:
+def _take_steps(job: Job) -> tuple[Run, Bool[Array, ""]]:
     system, params, state, verdict, schedule, settings, mesh = job
-    rank, stored = len(state.modes), len(state.stored_weights)
+    can_grow = len(state.modes) < min(system.pairs, state.count)
     verdict = verdict.then(judge_clock(system, schedule))
     if settings.method.cuts_first_step:
         schedule = schedule.cut_first_step(state.fresh, system.layout.dtype)
 
-    def on_device(
-        axis: str | None,
-        shared: tuple,
-        params: PyTree,
-        factors: Factors,
-        casimirs: Array,
-        weights: Array,
-    ) -> tuple[Factors, Report]:
-        system, verdict, schedule, settings = shared
+    def on_device(axis: str | None, shared: tuple, rows: tuple, columns: tuple) -> tuple:
+        system, modes, verdict, schedule, settings = shared
+        (params, weights), (z, casimirs) = rows, columns
         evaluator = settings.evaluator.build(system, params)
         ensemble = Ensemble(system, evaluator, Measure(weights, axis), casimirs)
-        can_grow = rank < min(system.pairs, state.count)
-        return run_steps(ensemble, params, factors, verdict, schedule, settings, can_grow)
+        saved, report = run_steps(
+            ensemble, params, Factors(modes, z), verdict, schedule, settings, can_grow
+        )
+        return *saved, report
 
-    inputs = (EVERYWHERE, samples_along(0), factor_layout(1), samples_along(1), samples_along(0))
-    run = devices.on_each_device(on_device, mesh, inputs, (factor_layout(2), EVERYWHERE))
-    factors, report = run(
-        (system, verdict, schedule, settings),
-        pad_samples(params, stored),
-        factors_of(state),
-        state.casimirs,
-        state.stored_weights,
+    modes, z, report = devices.on_each_device(on_device, mesh, (None, 0, 1), (None, 2, None))(
+        (system, state.modes, verdict, schedule, settings),
+        (pad_samples(params, len(state.stored_weights)), state.stored_weights),
+        (state.amplitudes, state.casimirs),
     )
+    fresh = state.fresh & (schedule.slots == 0)
     states = dataclasses.replace(
-        state,
-        t=schedule.ts,
-        modes=factors.modes,
-        amplitudes=factors.amplitudes,
-        active=report.ranks,
-        fresh=state.fresh & (schedule.slots == 0),
+        state, t=schedule.ts, modes=modes, amplitudes=z, active=report.ranks, fresh=fresh
     )
-    return Run(states, report, schedule, schedule.duration)
-
-
-@eqx.filter_jit
-def _cut_at_instability(
-    job: Job, saved: Factors, gains: Array | None, verdict: Verdict
-) -> tuple[Factors, Verdict]:
-    unstable = find_instability(
-        job.system, job.params, job.state.casimirs, saved, job.schedule, gains, job.mesh
-    )
-    # After any other failure the factors are NaN, so an instability that shows came before it.
-    saved, found = conclude(saved, all_clear(), unstable, job.schedule)
-    return saved, found.then(verdict)
-
-
-def find_instability(
-    system: System,
-    params: PyTree,
-    casimirs: Array,
-    saved: Factors,
-    schedule: Schedule,
-    gains: Array | None,
-    mesh: Devices,
-) -> Bool[Array, " times"]:
-    """At each saved time, whether the samples on any device have gone unstable."""
-
-    def on_device(
-        axis: str | None, shared: tuple, params: PyTree, saved: Factors, casimirs: Array
-    ) -> Array:
-        system, schedule, gains = shared
-        gather = functools.partial(devices.gather, axis=axis)
-        return factors_ran_away(system, params, casimirs, saved, schedule, gains, gather)
-
-    inputs = (EVERYWHERE, samples_along(0), factor_layout(2), samples_along(1))
-    search = devices.on_each_device(on_device, mesh, inputs, EVERYWHERE)
-    params = pad_samples(params, saved.amplitudes.shape[-1])
-    return search((system, schedule, gains), params, saved, casimirs)
+    return Run(states, report, schedule, schedule.duration), any_has_grown(sizes_of(states))

@@ -1,6 +1,7 @@
 """The starting state: the complex SVD of the initial data, a chunk of samples at a time."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -12,7 +13,7 @@ from ..coordinates import Modes
 from ..core import devices
 from ..core.chunks import chunk_size, count_samples, finite_samples, map_chunks, pad_samples
 from ..core.compiling import jit_for
-from ..core.devices import EVERYWHERE, Devices, samples_along
+from ..core.devices import Devices
 from ..core.linalg import full_precision, join, mix, noise, split
 from ..core.rows import Fields, combine_rows, lift_rows, project_rows
 from ..core.status import Status, Verdict, flag
@@ -21,7 +22,7 @@ from ..geometry.derivatives import orthonormalize, principal_axes
 from ..methods.ensemble import Amplitudes, Factors, Measure
 from ..problem.system import System
 from .schedule import Schedule
-from .state import State, factor_layout, made_in
+from .state import State, made_in
 
 # Extra directions in the sketch. It is exact when the data's rank is within its width.
 _OVERSAMPLING = 16
@@ -106,25 +107,20 @@ def _begin(
     weights: Float[Array, " samples"] | None,
     t: Float[Array, ""],
     rank: int,
-    modes: Modes | None,
     mesh: Devices,
     tol: Float[Array, ""] | None = None,
 ) -> tuple[State, Verdict]:
-    """The state at the start: on `modes` if given, else on the best modes of this rank."""
+    """The state at the start: on the best modes of this rank."""
     count = count_samples(params)
     weights = store_weights(system, weights, count, mesh)
 
     def on_device(axis: str | None, shared: tuple, params: PyTree, weights: Array) -> tuple:
-        system, modes, tol, t = shared
+        system, tol, t = shared
         measure = Measure(weights, axis)
-        if modes is None:
-            width = min(rank + _OVERSAMPLING, system.pairs, count)
-            first = project(system, params, join(noise((2 * width, system.pairs), weights.dtype)))
-            factors = _leading_factors(system, params, measure, first.amplitudes, rank)
-        else:
-            first = project(system, params, modes)
-            factors = Factors(modes, first.amplitudes)
-        verdict = measure.first(~first.finite, Status.NOT_FINITE)
+        width = min(rank + _OVERSAMPLING, system.pairs, count)
+        first = project(system, params, join(noise((2 * width, system.pairs), weights.dtype)))
+        factors = _leading_factors(system, params, measure, first.amplitudes, rank)
+        verdict = devices.flag_first_sample(~first.finite, Status.NOT_FINITE, axis)
         if tol is not None and rank < min(system.pairs, count):
             # Many small singular values can add up past `tol`, unseen among the kept ones.
             missed = project(system, params, factors.modes, tol).missed.sum(axis=1)
@@ -132,16 +128,43 @@ def _begin(
                 measure.total((missed * measure.weights).sum(where=weights > 0)) / system.entries
             )
             verdict = verdict.then(flag(~(mean_square <= 1), Status.RANK_CEILING, t))
-        return factors, first.casimirs, weights, verdict
+        return *factors, first.casimirs, weights, verdict
 
-    outputs = (factor_layout(1), samples_along(1), samples_along(0), EVERYWHERE)
-    run = devices.on_each_device(
-        on_device, mesh, (EVERYWHERE, samples_along(0), samples_along(0)), outputs
+    run = devices.on_each_device(on_device, mesh, (None, 0, 0), (None, 1, 1, 0, None))
+    modes, z, casimirs, weights, verdict = run(
+        (system, tol, t), pad_samples(params, len(weights)), weights
     )
-    params = pad_samples(params, len(weights))
-    factors, casimirs, weights, verdict = run((system, modes, tol, t), params, weights)
-    state = new_state(system, t, factors, casimirs, weights, count)
+    state = new_state(system, t, Factors(modes, z), casimirs, weights, count)
     return state, judge_setting(system, weights).then(verdict)
+
+
+@eqx.filter_jit
+def begin_on(
+    system: System,
+    params: PyTree,
+    weights: Float[Array, " samples"] | None,
+    t: Float[Array, ""],
+    modes: Modes,
+    mesh: Devices,
+    scales: ArrayLike = 1,
+    estimate: Callable[..., Projection] | None = None,
+) -> tuple[State, Verdict, Projection]:
+    """The state at the start on given modes, by `project` or by an `estimate` of it."""
+
+    def on_device(axis: str | None, shared: tuple, params: PyTree, weights: Array) -> tuple:
+        system, modes, scales, estimate = shared
+        start = (estimate or project)(system, params, modes, scales)
+        return *start, weights, devices.flag_first_sample(~start.finite, Status.NOT_FINITE, axis)
+
+    count = count_samples(params)
+    weights = store_weights(system, weights, count, mesh)
+    run = devices.on_each_device(on_device, mesh, (None, 0, 0), (1, 1, 0, 0, 0, 0, None))
+    *parts, weights, verdict = run(
+        (system, modes, scales, estimate), pad_samples(params, len(weights)), weights
+    )
+    start = Projection(*parts)
+    state = new_state(system, t, Factors(modes, start.amplitudes), start.casimirs, weights, count)
+    return state, judge_setting(system, weights).then(verdict), start
 
 
 def new_state(

@@ -4,13 +4,13 @@ import dataclasses
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float, Int
 
 from ..coordinates import Frame
 from ..coordinates.layout import Layout
-from ..core.devices import EVERYWHERE, samples_along
-from ..core.linalg import split, unit_of
+from ..core.linalg import length, split, unit_of
 from ..geometry.forms import real_basis
 from ..methods.ensemble import Factors, coordinates
 
@@ -76,6 +76,11 @@ def shown_coordinates(state: State) -> Float[Array, "directions samples"]:
     return coordinates(shown_amplitudes(state), state.casimirs)[:, : state.count]
 
 
+def sizes_of(states: State) -> Float[Array, "*batch stored"]:
+    """The norm of each sample in the solver's coordinates, as a constant to the derivative."""
+    return length(jax.lax.stop_gradient(states.amplitudes), axis=-2)
+
+
 def factors_of(state: State) -> Factors:
     return Factors(state.modes, state.amplitudes)
 
@@ -132,9 +137,3 @@ def describe(value: object) -> str:
 def describe_size(state: State) -> str:
     rank = describe(state.modes.shape[-2]) if hasattr(state.modes, "shape") else "…"
     return f"samples={state.count}, shape={state.layout.shape}, rank={rank}, {state.layout.dtype}"
-
-
-def factor_layout(axis: int) -> Any:
-    """The layout of `Factors` whose amplitudes have their samples along this axis."""
-    layouts: list[Any] = [EVERYWHERE, samples_along(axis)]
-    return Factors(*layouts)

@@ -26,7 +26,7 @@ from .checks import (
     check_rank,
 )
 from .spread import Job, Run
-from .start import begin
+from .start import begin, begin_on
 from .state import State, at_index, factors_of, made_in, shown_coordinates, with_only
 
 _PROBES = 16
@@ -76,7 +76,10 @@ def init(
     modes = None if basis is None else check_basis(basis, rank, system)
     rank = check_rank(rank, system.pairs, count) if modes is None else len(modes)
     weights, t = check_weights(weights, count), check_time(t, "t")
-    state, verdict = begin(system, params, weights, t, rank, modes, None)
+    if modes is None:
+        state, verdict = begin(system, params, weights, t, rank, None)
+    else:
+        state, verdict, _ = begin_on(system, params, weights, t, modes, None)
     if announce_if_known(verdict):
         return state
     amplitudes = jnp.where(verdict.failed, jnp.nan * (1 + 1j), state.amplitudes)

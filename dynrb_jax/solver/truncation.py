@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, Int
 from ..core.linalg import dot, mix, split, unit_of
 from ..core.rows import project_rows
 from ..geometry.derivatives import principal_axes
-from ..methods.ensemble import Ensemble, Factors, Square
+from ..methods.ensemble import Ensemble, Factors
 
 # The part of `tol` that hiding may use. The rest is left for the error of the run at its ceiling.
 _SHARE = 1 / 4
@@ -38,16 +38,11 @@ def needed_rank(ensemble: Ensemble, factors: Factors, tol: Float[Array, ""]) -> 
     return jnp.where(too_large, jnp.arange(rank, dtype=jnp.int32) + 1, 1).max()
 
 
-def sorting_axes(ensemble: Ensemble, factors: Factors, rank: Int[Array, ""]) -> Square:
-    """The rotation that puts the principal directions first."""
-    r = ensemble.measure.factor(factors.amplitudes).r
-    return principal_axes(r, jnp.arange(len(r)) < rank)
-
-
 def sort_directions(
     ensemble: Ensemble, factors: Factors, tol: Array
 ) -> tuple[Factors, Array, Array]:
     """The factors with their principal directions first, the rank, and the rotation."""
     rank = needed_rank(ensemble, factors, tol)
-    axes = sorting_axes(ensemble, factors, rank)
+    r = ensemble.measure.factor(factors.amplitudes).r
+    axes = principal_axes(r, jnp.arange(len(r)) < rank)
     return Factors(mix(axes.conj(), factors.modes), mix(axes, factors.amplitudes)), rank, axes

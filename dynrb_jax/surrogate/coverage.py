@@ -5,7 +5,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
-from ..core.chunks import fill_chunks
 from ..core.linalg import dot
 from ..core.rows import project_rows
 from ..methods.ensemble import coordinates
@@ -14,8 +13,6 @@ from ..problem.system import System
 from ..solver.start import Projection, project
 from ..solver.state import State, field_scales
 from ..tracing.graph import SMALL
-
-_CHUNK = 2**16
 
 
 class Coverage(eqx.Module):
@@ -46,12 +43,8 @@ class Coverage(eqx.Module):
         """
         start, params = jax.lax.stop_gradient((start, params))
         missed, whole = start.missed.sum(axis=1), start.whole.sum(axis=1)
-
-        def is_distant(chunk: tuple) -> tuple:
-            offsets = coordinates(*chunk).T / self.size - self.centre
-            return _squares(offsets, self.metric) > self.most_distant, None
-
-        distant, _ = fill_chunks(is_distant, (start.amplitudes, start.casimirs), _CHUNK)
+        offsets = coordinates(start.amplitudes, start.casimirs).T / self.size - self.centre
+        distant = _squares(offsets, self.metric) > self.most_distant
         outside = (missed > self.most_missed) | distant
         for leaf, limits in zip(jax.tree.leaves(params), self.ranges, strict=True):
             if limits is not None:

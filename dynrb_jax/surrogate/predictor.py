@@ -1,25 +1,24 @@
 """All that a `Surrogate` needs to answer for new samples."""
 
 import abc
-import dataclasses
 from typing import NamedTuple
 
 import equinox as eqx
+import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
-from ..core import devices
-from ..core.chunks import count_samples, pad_samples
+from ..core.chunks import pad_samples
 from ..core.compiling import jit_for
-from ..core.devices import EVERYWHERE, Devices, samples_along
-from ..core.status import Status, Verdict, all_clear
+from ..core.devices import Devices
+from ..core.status import Status, Verdict, all_clear, flag
 from ..evaluators.sampled.probes import Picks
 from ..problem.system import System
 from ..results.solution import Solution
 from ..riders.probes import unless
 from ..riders.replay import Carrier, Replay
-from ..riders.start import SampledStart, fit_start, project_riders
+from ..riders.start import SampledStart, fit_start
 from ..solver.spread import Job, Run
-from ..solver.start import store_weights
+from ..solver.start import begin_on
 from ..solver.state import State
 from .coverage import Coverage, find_coverage
 from .rerun import Rerun
@@ -107,32 +106,13 @@ def _begin(
     mesh: Devices,
 ) -> tuple[State, Array, Array, tuple[Verdict, Verdict]]:
     """The new samples' start, its errors and which are unfitted; the failure, and the warning."""
-
-    def on_device(axis: str | None, shared: tuple, params: PyTree, weights: Array) -> tuple:
-        system, modes, coverage, starter = shared
-        start = project_riders(params, system, modes, coverage.scales, starter)
-        error, unfitted = coverage.judge(start, params)
-        verdicts = (
-            devices.flag_first_sample(~start.finite, Status.NOT_FINITE, axis),
-            devices.flag_first_sample(unfitted, Status.UNFITTED, axis),
-        )
-        return (start.amplitudes, start.casimirs), (error, unfitted, weights), verdicts
-
-    count, old = count_samples(params), predictor.start
-    weights = store_weights(system, weights, count, mesh)
-    inputs, outputs = (
-        (EVERYWHERE, samples_along(0), samples_along(0)),
-        (samples_along(1), samples_along(0), EVERYWHERE),
+    old, coverage, starter = predictor.start, predictor.coverage, predictor.starter
+    state, verdict, start = begin_on(
+        system, params, weights, old.t, old.modes, mesh, coverage.scales, starter
     )
-    run = devices.on_each_device(on_device, mesh, inputs, outputs)
-    shared = (system, old.modes, predictor.coverage, predictor.starter)
-    (z, casimirs), (error, unfitted, weights), verdicts = run(
-        shared, pad_samples(params, len(weights)), weights
-    )
-    start = dataclasses.replace(
-        old, amplitudes=z, casimirs=casimirs, stored_weights=weights, count=count
-    )
-    return start, error[:count], unfitted[:count], verdicts
+    error, unfitted = coverage.judge(start, pad_samples(params, len(state.stored_weights)))
+    warning = flag(unfitted.any(), Status.UNFITTED, jnp.argmax(unfitted))
+    return state, error[: state.count], unfitted[: state.count], (verdict, warning)
 
 
 @eqx.filter_jit

@@ -9,14 +9,14 @@ from jaxtyping import Array, Float, PyTree
 
 from ..core import devices
 from ..core.chunks import pad_samples
-from ..core.devices import EVERYWHERE, Devices, samples_along
+from ..core.devices import Devices
 from ..core.status import Verdict
 from ..methods.ensemble import Factors
 from ..problem.system import System
 from ..riders.replay import Carrier
 from ..solver.monitors import blank
 from ..solver.spread import Job, evolve
-from ..solver.state import State, factor_layout, with_samples_of
+from ..solver.state import State, with_samples_of
 
 
 class Rerun(Carrier):
@@ -45,28 +45,26 @@ class Rerun(Carrier):
             params = jax.tree.map(lambda a, b: jnp.concatenate([a, b]), job.params, params)
             run = evolve(job._replace(params=params, state=state))
             factors = Factors(run.states.modes, run.states.amplitudes[..., old.count :])
-            return _share_failure(factors, (run.states.active, run.report.verdict), old.t, axis)
+            ending = (run.states.active, run.report.verdict)
+            if axis is not None:
+                factors, ending = _share_failure(factors, ending, old.t, axis)
+            return *factors, ending
 
         settings = dataclasses.replace(self.job.settings, progress=progress)
-        inputs, outputs = (
-            (EVERYWHERE, samples_along(0), samples_along(1)),
-            (factor_layout(2), EVERYWHERE),
-        )
-        factors, (ranks, verdict) = devices.on_each_device(on_device, mesh, inputs, outputs)(
+        run = devices.on_each_device(on_device, mesh, (None, 0, 1), (None, 2, None))
+        modes, z, (ranks, verdict) = run(
             self.job._replace(system=system, settings=settings),
             pad_samples(params, len(start.stored_weights)),
             (start.amplitudes, start.casimirs),
         )
-        states = with_samples_of(self.steering, start, factors.amplitudes)
-        return dataclasses.replace(states, modes=factors.modes, active=ranks), verdict
+        states = with_samples_of(self.steering, start, z)
+        return dataclasses.replace(states, modes=modes, active=ranks), verdict
 
 
 def _share_failure(
-    factors: Factors, ending: tuple[Array, Verdict], origin: Float[Array, ""], axis: str | None
+    factors: Factors, ending: tuple[Array, Verdict], origin: Float[Array, ""], axis: str
 ) -> tuple[Factors, tuple[Array, Verdict]]:
     """Give all devices the ranks and the verdict of the first to fail, and blank what followed."""
-    if axis is None:
-        return factors, ending
     blanked = jax.tree.map(lambda x: jnp.isnan(x).all(axis=(1, 2)).at[0].set(False), factors)
     each = devices.gather((blanked, ending), axis)
     _, verdicts = each[1]

@@ -11,9 +11,10 @@ from compilations import compilations
 from jax.sharding import Mesh
 
 import dynrb_jax as drb
+from dynrb_jax import solver
 from dynrb_jax.core import threads
 from dynrb_jax.results.job import Options, prepare
-from dynrb_jax.riders import start
+from dynrb_jax.riders import pool, start
 
 RUN = {
     "rank": 5,
@@ -45,8 +46,8 @@ def on_the_grid(monkeypatch):
 
         return counted
 
-    for name in ("begin", "project"):
-        monkeypatch.setattr(start, name, spy(getattr(start, name)))
+    for module, name in ((pool, "begin"), (start, "project"), (solver.start, "project")):
+        monkeypatch.setattr(module, name, spy(getattr(module, name)))
     return counts
 
 
