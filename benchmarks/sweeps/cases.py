@@ -68,12 +68,17 @@ def forward(u: Array, dx: float, axis: int = 0) -> Array:
     return (jnp.roll(u, -1, axis) - u) / dx
 
 
+def density(psi: Wave) -> Field:
+    """|ψ|². With `abs`, the plain peers' gradients would take up to three times as long."""
+    return psi.real**2 + psi.imag**2
+
+
 def soliton() -> drb.Problem:
     """A moving soliton, after Afkham and Hesthaven (2017)."""
     x, dx, _ = grid(256, -np.pi / 0.11, np.pi / 0.11)
 
     def energy(psi: Wave, s: Sample) -> Number:
-        return jnp.sum(abs(forward(psi, dx)) ** 2 - s["eps"] / 2 * abs(psi) ** 4)
+        return jnp.sum(density(forward(psi, dx)) - s["eps"] / 2 * density(psi) ** 2)
 
     return drb.Problem.complex(energy, lambda s: 2**0.5 / jnp.cosh(x) * jnp.exp(0.5j * x))
 
@@ -98,8 +103,8 @@ def vapour() -> drb.Problem:
     carrier, peak = 2 * np.pi / 780e-9, 4.6e5
 
     def energy(psi: Wave, s: Sample) -> Number:
-        diffraction = k2 * abs(jnp.fft.fft2(psi)) ** 2 / (2 * carrier * psi.size)
-        level = peak * abs(psi) ** 2 / s["saturation"]
+        diffraction = k2 * density(jnp.fft.fft2(psi)) / (2 * carrier * psi.size)
+        level = peak * density(psi) / s["saturation"]
         medium = carrier * s["n2"] * s["saturation"] ** 2 / peak * (level - jnp.log1p(level))
         return jnp.sum(diffraction) + jnp.sum(medium)
 
