@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import Array, Bool, Float, Inexact, PyTree
 
 from ..coordinates import FourierPoisson, Frame, fourier_frame
-from ..coordinates.base import opposites
+from ..coordinates.base import grid_transform, opposites
 from ..coordinates.layout import Layout
-from .hessian import Hessian, make_positive
+from .hessian import Hessian, is_positive, make_positive
 from .scale import leaf_stretches
 from .survey import Stacked, leaf_bounds, per_entry, per_leaf
 
@@ -29,7 +29,7 @@ class Symbols(NamedTuple):
 
 
 def by_fourier(hessian: Hessian, params: PyTree) -> tuple[Frame, Symbols | None]:
-    """The stretch is (b/a)^¼, and ω = √(ab)."""
+    """The stretch is (b/a)^¼, and ω = √(ab). Unless both are positive, a wave has ω = 0."""
     layout = hessian.system.layout
     shapes, roots = _symbols(hessian)
     if isinstance(frame := hessian.system.frame, FourierPoisson):
@@ -37,12 +37,14 @@ def by_fourier(hessian: Hessian, params: PyTree) -> tuple[Frame, Symbols | None]
         symbol = shapes[0] * jnp.nan_to_num(roots[0]) ** 2
         omega = (-frame.symbol.ravel() * symbol)[frame.wavenumbers]
         return dataclasses.replace(frame, frequencies=omega, off_centre=None), None
-    positive = [jax.vmap(make_positive)(shapes[:, a:b]) for a, b in leaf_bounds(layout)]
+    blocks = [shapes[:, a:b] for a, b in leaf_bounds(layout)]
+    positive = [jax.vmap(make_positive)(block) for block in blocks]
     root_a, root_b = jnp.sqrt(jnp.hstack(positive)) * per_entry(roots, layout)
-    stretch, omega = jnp.sqrt(root_b) / jnp.sqrt(root_a), root_a * root_b
+    oscillates = jnp.hstack([jax.vmap(is_positive)(block).all(axis=0) for block in blocks])
+    stretch, omega = jnp.sqrt(root_b) / jnp.sqrt(root_a), root_a * root_b * oscillates
     if len(layout.shapes) > 1:
         # A leaf that does not oscillate, such as a free mass, is only scaled.
-        found = jnp.isfinite(omega)
+        found = jnp.isfinite(root_a * root_b)
         stretch = jnp.where(found, stretch, per_entry(leaf_stretches(hessian, params), layout))
         omega = jnp.where(found, omega, 0)
     peaks = per_leaf(jnp.max, jnp.abs(shapes), layout)
@@ -56,18 +58,26 @@ def _symbols(hessian: Hessian) -> tuple[Stacked, Float[Array, "fields leaves"]]:
     """Those of a medium that is everywhere as it is where the state is largest."""
     layout = hessian.system.layout
     uniform = per_entry(per_leaf(jnp.mean, hessian.state, layout), layout)
-    impulses = _impulses(hessian.sizes, layout)
+    impulses = find_impulses(hessian.sizes, layout)
     (responses,), roots = hessian._replace(state=uniform).respond(impulses[None])
+    return spectra(impulses, responses, layout), roots
+
+
+def spectra(
+    impulses: Float[Array, " size"], responses: Inexact[Array, "rows size"], layout: Layout
+) -> Float[Array, "rows size"]:
+    """The real symbols of the operators that give these responses. A real one's is even."""
     rows, symbols = jnp.vstack([impulses, responses]), []
     for shape, (start, end) in zip(layout.shapes, leaf_bounds(layout), strict=True):
         grid = shape or (1,)
-        spectra = jax.vmap(jnp.fft.fftn)(rows[:, start:end].reshape(-1, *grid))
-        symbol = (spectra[1:] * spectra[0].conj()).real.reshape(len(responses), -1)
-        symbols.append((symbol + symbol[:, opposites(grid)]) / 2)
-    return jnp.hstack(symbols), roots
+        waves = grid_transform(rows[:, start:end] + 0j, grid)
+        symbol = (waves[1:] * waves[0].conj()).real * (end - start)
+        real = not jnp.iscomplexobj(responses)
+        symbols.append((symbol + symbol[:, opposites(grid)]) / 2 if real else symbol)
+    return jnp.hstack(symbols)
 
 
-def _impulses(sizes: Stacked, layout: Layout) -> Float[Array, " size"]:
+def find_impulses(sizes: Stacked, layout: Layout) -> Float[Array, " size"]:
     """A one in each leaf, at the peak of q or, if q is flat, at that of p."""
     pieces = []
     for start, end in leaf_bounds(layout):

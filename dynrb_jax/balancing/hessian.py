@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Bool, Float, PyTree
 
 from ..core.linalg import noise
 from ..problem.system import System
@@ -100,8 +100,13 @@ def is_steady(product: Array, change: Array) -> Array:
     return change <= product / 8
 
 
+def is_positive(values: Float[Array, "..."]) -> Bool[Array, "..."]:
+    """Which values stand above the round-off of the largest."""
+    return values > 16 * jnp.finfo(values.dtype).eps * jnp.abs(values).max()
+
+
 def make_positive(values: Float[Array, "..."]) -> Float[Array, "..."]:
-    """Unless all are positive, clip at zero and add the smallest positive value; NaN if none is."""
-    positive = values > 16 * jnp.finfo(values.dtype).eps * jnp.abs(values).max()
+    """Raise those that are not positive to the smallest that is; NaN if none is."""
+    positive = is_positive(values)
     smallest = jnp.where(positive.any(), values.min(where=positive, initial=jnp.inf), jnp.nan)
-    return jnp.where(positive.all(), values, jnp.where(positive, values, 0) + smallest)
+    return jnp.where(positive, values, smallest)

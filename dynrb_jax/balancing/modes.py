@@ -8,7 +8,7 @@ from jaxtyping import Array, Float, PyTree
 
 from ..coordinates import DensePoisson, Frame, NormalModes
 from ..core.linalg import finite_part
-from .hessian import Hessian, is_steady, make_positive
+from .hessian import Hessian, is_positive, is_steady, make_positive
 from .scale import leaf_stretches
 from .survey import Stacked, per_entry
 
@@ -17,7 +17,7 @@ def by_modes(hessian: Hessian, params: PyTree) -> Frame:
     system = hessian.system
     if isinstance(frame := system.frame, DensePoisson):
         # For the Hessian S, the eigenvalues of i √S B √S are ±ω.
-        ((root, inverse_root),) = map(_square_roots, _blocks(hessian, jnp.ones_like(hessian.state)))
+        root, inverse_root = _square_roots(_blocks(hessian, jnp.ones_like(hessian.state))[0])
         structure = (frame.waves.T @ frame.waves.conj()).imag
         values, vectors = jnp.linalg.eigh(1j * root @ structure @ root)
         omega, vectors = values[-system.pairs :], vectors[:, -system.pairs :]
@@ -25,12 +25,14 @@ def by_modes(hessian: Hessian, params: PyTree) -> Frame:
         return dataclasses.replace(frame, waves=waves, frequencies=omega, off_centre=None)
     # Scaling comes first, or a leaf in small units would be round-off beside the others.
     stretch = per_entry(leaf_stretches(hessian, params), system.layout)
-    blocks = _blocks(hessian, jnp.stack([stretch, 1 / stretch]))
+    a, b = _blocks(hessian, jnp.stack([stretch, 1 / stretch]))
     # For the blocks a and b, the singular values of √a √b are ω.
-    (root_a, _), (root_b, inverse_root_b) = map(_square_roots, blocks)
+    (values, vectors), (root_b, inverse_root_b) = _eigenpairs(a), _square_roots(b)
+    # Raising a zero of `a` would change the other modes too, unless all masses are equal.
+    root_a = jnp.sqrt(jnp.where(is_positive(values), values, 0))[:, None] * vectors.T
     _, omega, modes = jnp.linalg.svd(finite_part(root_a @ root_b))
-    omega = jnp.where(omega > 0, omega, jnp.nan)
-    root = jnp.sqrt(omega)[:, None]
+    omega = jnp.where(jnp.arange(len(omega)) < is_positive(values).sum(), omega, 0)
+    root = jnp.sqrt(make_positive(omega))[:, None]
     positions, momenta = modes @ root_b / root, modes @ inverse_root_b * root
     return NormalModes(positions * stretch, momenta / stretch, frequencies=omega)
 
@@ -54,6 +56,12 @@ def _blocks(hessian: Hessian, units: Stacked) -> Float[Array, "fields size size"
 
 def _square_roots(matrix: Float[Array, "size size"]) -> tuple[Array, Array]:
     """The square root of a symmetric matrix made positive, and its inverse."""
-    values, vectors = jnp.linalg.eigh(finite_part(matrix))
-    roots = jnp.sqrt(make_positive(jnp.where(jnp.isfinite(matrix).all(), values, jnp.nan)))
+    values, vectors = _eigenpairs(matrix)
+    roots = jnp.sqrt(make_positive(values))
     return (vectors * roots) @ vectors.T, (vectors / roots) @ vectors.T
+
+
+def _eigenpairs(matrix: Float[Array, "size size"]) -> tuple[Array, Array]:
+    """The values are NaN unless the matrix is finite."""
+    values, vectors = jnp.linalg.eigh(finite_part(matrix))
+    return jnp.where(jnp.isfinite(matrix).all(), values, jnp.nan), vectors

@@ -9,10 +9,11 @@ import jax
 
 from .status import traced
 
+# The older code generator compiles in half the time. Later versions have only the newer one.
+_OLDER: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
+_SOON = _OLDER if jax.__version_info__ < (0, 11) else {}
 # With these a CPU compiles five times sooner, and the code takes up to ten times as long.
-_HASTY: dict[str, Any] = {"xla_backend_optimization_level": 0}
-if jax.__version_info__ < (0, 11):  # Later versions have only the slower code generator.
-    _HASTY["xla_cpu_use_fusion_emitters"] = False
+_HASTY = _SOON | {"xla_backend_optimization_level": 0}
 _MOST_ENTRIES = 2**20
 
 
@@ -36,3 +37,10 @@ def jit_for(entries: int, function: Callable) -> Callable:
 def _jit(function: Callable, hasty: bool) -> Callable:
     options: dict[str, Any] = {"compiler_options": _HASTY} if hasty else {}
     return eqx.filter_jit(function, **options)
+
+
+@functools.cache
+def jit_soon(function: Callable, hasty: bool = False, static: tuple[int, ...] = ()) -> Callable:
+    """`jax.jit` for calls outside every trace, on loops that the newer generator runs no faster."""
+    options = (_HASTY if hasty else _SOON) if jax.default_backend() == "cpu" else None
+    return jax.jit(function, static_argnums=static, compiler_options=options)

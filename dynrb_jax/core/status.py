@@ -105,6 +105,11 @@ class Cause(enum.IntEnum):
     SMALL_LEAF = 6
     OUT_OF_RANGE = 7
     CANCELLED_TERMS = 8
+    COLLAPSE = 9
+
+    @property
+    def message(self) -> str:
+        return _CAUSES[self].format(where="")
 
 
 _CAUSES = {
@@ -137,6 +142,10 @@ _CAUSES = {
     Cause.CANCELLED_TERMS: (
         "The polynomial evaluator lost over half its digits, since H's terms cancel this far from "
         'zero. Measure q and p from their rest values, or use evaluator="lifted".'
+    ),
+    Cause.COLLAPSE: (
+        "The solution blew up{where}: a sample collapses, escapes, or needs far more steps than "
+        "the plan allows. With `throw=False`, `solution.failed` marks it. Leave it out, or `tune`."
     ),
     Cause.COARSE_TIME: (
         "The times are so far from zero that their round-off changes H. Measure time from the "

@@ -5,8 +5,9 @@ XLA runs a loop of small kernels on one core, but runs at once the programs of d
 
 import functools
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
 from typing import Any
 
 import equinox as eqx
@@ -14,9 +15,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
-from tqdm import tqdm
 
+from .chunks import working_device
 from .compiling import runs_now
+from .progress import Bar
 
 # With several shares for each core, a busy core holds up little, and few results wait in memory.
 _SHARES_PER_CORE = 8
@@ -25,6 +27,25 @@ _SHARES_PER_CORE = 8
 def count_cores() -> int:
     """Those that this process may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def map_threads(function: Callable, items: Sequence, mesh: Any = None) -> list:
+    """Apply a function that calls compiled programs, on all cores. A mesh or a GPU needs none."""
+    if len(items) <= 1 or mesh is not None or working_device().platform != "cpu":
+        return list(map(function, items))
+    with ThreadPoolExecutor(count_cores()) as threads:
+        return list(threads.map(with_settings(function), items))
+
+
+def with_settings(function: Callable) -> Callable:
+    """The function for another thread, which would not see this one's `jax.enable_x64`."""
+    x64, device = jax.enable_x64.value, jax.default_device.value
+
+    def call(*arguments: Any) -> Any:
+        with jax.enable_x64(x64), jax.default_device(device):
+            return function(*arguments)
+
+    return call
 
 
 def count_shares(arguments: Any, samples: Array, least: int) -> int:
@@ -55,14 +76,11 @@ def fill_shares(
         return jax.block_until_ready(program(arguments, first, size))
 
     whole, summaries, starts = None, [], jax.device_put(firsts)
-    with (
-        ThreadPoolExecutor(min(count_cores(), shares)) as threads,
-        tqdm(total=count, unit="sample", disable=not progress) as bar,
-    ):
+    with ThreadPoolExecutor(min(count_cores(), shares)) as threads, closing(Bar("sample")) as bar:
         for first, (each, summary) in zip(firsts, threads.map(run, starts), strict=True):
             whole = _widen(each, count) if whole is None else _paste(whole, each, first)
             summaries.append(summary)
-            bar.update(int(first) + size - bar.n)
+            bar.draw(progress, int(first) + size, count)
     assert whole is not None
     return whole, jax.device_put(jax.tree.map(lambda *x: np.concatenate(x), *summaries))
 

@@ -2,6 +2,8 @@
 
 import dataclasses
 from collections.abc import Callable
+from types import ModuleType
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -55,9 +57,13 @@ def judge_clock(system: System, schedule: Schedule) -> Verdict:
     """Whether a driven H sees its times to a small part of a step, or else of the run."""
     if not system.time_dependent:
         return all_clear()
-    blur = jnp.finfo(schedule.ts.dtype).eps * jnp.abs(schedule.ts).max()
-    coarse = (blur > schedule.longest / 1e3) & (blur > jnp.abs(schedule.duration) / 1e5)
-    return flag(coarse & (schedule.longest > 0), Status.ROUND_OFF).because(Cause.COARSE_TIME)
+    coarse = is_clock_coarse(schedule.ts, schedule.longest, jnp.abs(schedule.duration))
+    return flag(coarse, Status.ROUND_OFF).because(Cause.COARSE_TIME)
+
+
+def is_clock_coarse(ts: Any, step: Any, span: Any, xp: ModuleType = jnp) -> Any:
+    blur = jnp.finfo(jnp.result_type(float)).eps * xp.abs(ts).max()
+    return (blur > step / 1e3) & (blur > span / 1e5) & (step > 0)
 
 
 def explain(

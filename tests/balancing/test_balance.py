@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy.integrate import solve_ivp
+from scipy.linalg import eigh
 from systems import chain, chain_energy, chain_params, exact, stacked
 
 import dynrb_jax as drb
@@ -72,6 +73,27 @@ def test_periodic_frequencies(by, shape):
     assert_allclose(velocity, -1j * frame.frequencies * modes, atol=1e-12)
 
 
+@pytest.mark.parametrize("by", ["fourier", "modes"])
+def test_a_periodic_string_has_exact_frequencies_and_drifts_exactly(by):
+    """Its zero mode is a free particle. One long step must then be as good as the true flow."""
+    x, speeds = 2 * np.pi * np.arange(7) / 7, jnp.array([1.0, 2.0])
+    string = drb.Problem(
+        lambda q, p, s: membrane(q, p, mass=0), lambda s: (jnp.cos(x), jnp.full(7, s))
+    )
+    problem, omega = drb.balance(string, speeds, by), 2 * np.sqrt(laplacian_symbol((7,)))
+    assert_allclose(np.sort(problem.frame.frequencies), np.sort(omega), rtol=1e-12)
+    q, _ = drb.baselines.full_model(problem, speeds, [0, 3], dt=3, method="exponential")
+    assert_allclose(q[-1], np.cos(3 * omega[1]) * np.cos(x) + 12 * speeds[:, None], atol=1e-11)
+
+
+def test_a_zero_mode_leaves_the_frequencies_of_unequal_masses_exact():
+    masses, stretches = np.arange(1.0, 6), np.diff(np.eye(5), axis=0)
+    problem = at_rest(lambda q, p, s: jnp.sum(p**2 / masses) / 2 + jnp.sum(jnp.diff(q) ** 2) / 2, 5)
+    found = drb.balance(problem, [1], "modes").frame.frequencies
+    squares = eigh(stretches.T @ stretches, np.diag(masses), eigvals_only=True)
+    assert_allclose(np.sort(found) ** 2, squares, atol=1e-12)
+
+
 def test_frequencies_with_fixed_ends():
     problem = at_rest(lambda q, p, s: (p @ p + jnp.sum(jnp.diff(jnp.pad(q, 1)) ** 2)) / 2, 7)
     found = drb.balance(problem, [1], "modes").frame.frequencies
@@ -88,8 +110,7 @@ def test_slow_waves_on_a_fine_grid(by, points, dtype, mass):
     stiffness = (points / (2 * np.pi)) ** 2
     problem = at_rest(functools.partial(membrane, stiffness=stiffness), points, dtype)
     found = drb.balance(problem, np.array([mass], dtype), by).frame.frequencies
-    # Without a mass the symbol vanishes at k = 0, and its next value, 1, is added throughout.
-    expected = 2 * np.sqrt(1 + stiffness * laplacian_symbol((points,)))
+    expected = 2 * np.sqrt(mass + stiffness * laplacian_symbol((points,)))
     assert_allclose(np.sort(found), np.sort(expected), rtol=0.1)
 
 

@@ -1,5 +1,6 @@
 """One progress bar for each call, which is always closed."""
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,7 +9,7 @@ from numpy.testing import assert_allclose
 from oscillators import CHEAP, ensemble, run
 
 import dynrb_jax as drb
-from dynrb_jax.core import progress
+from dynrb_jax.core import progress, threads
 
 SCALAR = drb.Problem(lambda q, p, w: (p**2 + w**2 * q**2) / 2, lambda w: (1, 0))
 
@@ -58,3 +59,13 @@ def test_a_failure_closes_the_bar(bars):
         run(ensemble(k=1e12), progress=True)
     assert all_closed(bars)
     assert len(bars) == 1
+
+
+@pytest.mark.parametrize("shown", [False, True])
+def test_threads_make_a_bar_only_if_it_is_asked_for(bars, shown):
+    """Even a disabled one would keep the user from calling `multiprocessing.set_start_method`."""
+    share = eqx.filter_jit(lambda _, first, size: (first + jnp.arange(size), first[None]))
+    whole, _ = threads.fill_shares(share, None, 7, 3, shown)
+    assert whole.tolist() == list(range(7))
+    assert len(bars) == shown
+    assert all_closed(bars)
