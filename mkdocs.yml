@@ -33,4 +33,5 @@ nav:
   - file-format.md
   - benchmarks.md
   - api.md
+  - glossary.md
   - code.md

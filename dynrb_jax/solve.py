@@ -21,9 +21,9 @@ from .results.plan import Plan
 from .results.solution import Solution
 from .routes.tune import fit_within, solve_within
 from .solver.checks import check_method, check_state, check_times
+from .solver.evolve import Job
 from .solver.run import Settings
 from .solver.schedule import Schedule
-from .solver.spread import Job
 from .solver.start import judge_state
 from .solver.state import State, at_index
 from .solver.stepping import Info, describe_step

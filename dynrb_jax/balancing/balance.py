@@ -3,7 +3,6 @@
 import dataclasses
 from typing import Literal, get_args
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,8 +15,8 @@ from ..core.compiling import jit_for
 from ..core.devices import flag_first_sample, without_explicit_axes
 from ..core.linalg import full_precision
 from ..core.rows import Fields
-from ..core.status import Status, Verdict, announce_if_known, flag
-from ..core.values import check_choice, check_time
+from ..core.status import Status, Verdict, announce_if_known, flag, may_hold
+from ..core.values import check_choice, check_time, without_gradient
 from ..problem.checks import check_system
 from ..problem.problem import Problem, with_frame
 from ..problem.system import System
@@ -26,8 +25,8 @@ from .hessian import Hessian
 from .modes import by_modes
 from .motion import off_centre, off_centre_at_start
 from .scale import by_scale
-from .survey import survey
 from .turning import turn_along, turn_at_start
+from .typical import ensemble_means
 
 Kind = Literal["fourier", "modes", "scale"]
 
@@ -86,10 +85,10 @@ def find_frame(system: System, params: PyTree, by: Kind, t: ArrayLike) -> tuple[
     """
     t = t if isinstance(t, jax.Array) else np.asarray(t, float)
     entries = system.entries * count_samples(params)
-    probing = system.entries * {"fourier": 8, "scale": 512, "modes": system.entries}[by]
-    frame, symbols, verdict = jit_for(entries + probing, _find_coordinates)(system, params, by, t)
+    work = entries + system.entries * {"fourier": 8, "scale": 512, "modes": system.entries}[by]
+    frame, symbols, verdict = jit_for(work, _find_coordinates)(system, params, by, t)
     # A program of its own, which most problems are spared from compiling.
-    if symbols is not None and not _known_false(symbols.may_turn):
+    if symbols is not None and may_hold(symbols.may_turn):
         frame = jit_for(system.entries * 64, turn_at_start)(system, frame, symbols, params, t)
     if frame.frequencies is not None:
         off = jit_for(2 * entries, off_centre_at_start)(system, frame, params, t)
@@ -116,15 +115,15 @@ def refit_frame(
 def _find_coordinates(
     system: System, params: PyTree, by: Kind, t: Array
 ) -> tuple[Frame, Symbols | None, Verdict]:
-    system, params, t = _constant((system, params, t))
-    seen = survey(system, params)
-    hessian, symbols = Hessian(system, seen.mean, seen.sizes, seen.typical, t), None
+    system, params, t = without_gradient((system, params, t))
+    means = ensemble_means(system, params)
+    hessian, symbols = Hessian(system, means.start, means.sizes, means.params, t), None
     if by == "fourier":
         frame, symbols = by_fourier(hessian, params)
     else:
         frame = (by_modes if by == "modes" else by_scale)(hessian, params)
     found = jnp.array([jnp.isfinite(x).all() for x in jax.tree.leaves(frame)]).all()
-    verdict = flag_first_sample(~seen.finite, Status.NOT_FINITE, None)
+    verdict = flag_first_sample(~means.finite, Status.NOT_FINITE, None)
     verdict = verdict.then(flag(~found, Status.NOT_BALANCED))
     return frame.frozen(system.layout.dtype), symbols, verdict
 
@@ -137,15 +136,7 @@ def _refit(
     return frame, off_centre(system, frame, states, params, times).any()
 
 
-def _constant(tree: PyTree) -> PyTree:
-    return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if eqx.is_array(x) else x, tree)
-
-
 def _with_scheme(frame: Frame, off_centre: Bool[Array, ""]) -> Frame:
-    turns = None if frame.turns is None or _known_false(frame.turns) else frame.turns
-    scheme = None if _known_false(off_centre) else off_centre
+    turns = frame.turns if frame.turns is not None and may_hold(frame.turns) else None
+    scheme = off_centre if may_hold(off_centre) else None
     return dataclasses.replace(frame, off_centre=scheme, turns=turns)
-
-
-def _known_false(flags: ArrayLike) -> bool:
-    return not isinstance(flags, jax.core.Tracer) and not np.any(np.asarray(flags))

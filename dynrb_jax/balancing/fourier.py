@@ -9,10 +9,10 @@ from jaxtyping import Array, Bool, Float, Inexact, PyTree
 
 from ..coordinates import FourierPoisson, Frame, fourier_frame
 from ..coordinates.base import grid_transform, opposites
-from ..coordinates.layout import Layout
+from ..coordinates.layout import Layout, leaf_bounds, per_entry, per_leaf
 from .hessian import Hessian, is_positive, make_positive
 from .scale import leaf_stretches
-from .survey import Stacked, leaf_bounds, per_entry, per_leaf
+from .typical import Stacked
 
 
 class Symbols(NamedTuple):

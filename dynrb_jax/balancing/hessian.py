@@ -7,18 +7,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
+from ..coordinates.layout import leaf_bounds, per_leaf
 from ..core.linalg import noise
 from ..problem.system import System
-from .survey import Stacked, leaf_bounds, per_leaf
+from .typical import Stacked
 
 
 class Responses(NamedTuple):
-    """Each leaf's own block of the Hessian, applied to probes, is `roots`² times `shapes`.
+    """Each leaf's own block of the Hessian, applied to vectors, is `roots`² times `shapes`.
 
     The product itself may be out of range. Where a block is zero or undefined, its root is NaN.
     """
 
-    shapes: Float[Array, "probes fields size"]
+    shapes: Float[Array, "vectors fields size"]
     roots: Float[Array, "fields leaves"]
 
 
@@ -55,11 +56,11 @@ class Hessian(NamedTuple):
         )
         return near + (near - far), near - far
 
-    def respond(self, probes: Float[Array, "probes size"]) -> Responses:
-        """Apply the block of each leaf of each field to its part of the probes."""
+    def respond(self, vectors: Float[Array, "vectors size"]) -> Responses:
+        """Apply the block of each leaf of each field to its part of the vectors."""
         layout, info = self.system.layout, jnp.finfo(self.state.dtype)
         fields, size = self.state.shape
-        # In extreme units a product overflows or vanishes, unless the probe is scaled to suit.
+        # In extreme units a product overflows or vanishes, unless the vector is scaled to suit.
         # The last length that works is kept, and 0 stands for the size of the leaf.
         extreme = 2.0 ** (3 * info.maxexp // 4)
         tries = [
@@ -75,7 +76,7 @@ class Hessian(NamedTuple):
             length = jnp.where(length == 0, sizes[field, leaf], length)
             entry = jnp.arange(size)
             inside = (jnp.arange(fields) == field)[:, None] & (start <= entry) & (entry < end)
-            product, change = jax.vmap(self.apply)(jnp.where(inside, length * probes[:, None], 0))
+            product, change = jax.vmap(self.apply)(jnp.where(inside, length * vectors[:, None], 0))
             both = jnp.abs(jnp.stack([product, change]))
             top, drift = jnp.where(
                 inside, jnp.nan_to_num(both, nan=jnp.inf, posinf=jnp.inf), 0
@@ -89,7 +90,7 @@ class Hessian(NamedTuple):
 
         table = np.array(tries)
         nothing = Responses(
-            jnp.zeros((len(probes), fields, size), info.dtype), jnp.full_like(sizes, jnp.nan)
+            jnp.zeros((len(vectors), fields, size), info.dtype), jnp.full_like(sizes, jnp.nan)
         )
         rows = tuple(table[:, :4].T.astype(np.int32)), table[:, 4].astype(info.dtype)
         return jax.lax.scan(attempt, nothing, rows)[0]

@@ -7,10 +7,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
 from ..coordinates import DensePoisson, Frame, NormalModes
+from ..coordinates.layout import per_entry
 from ..core.linalg import finite_part
 from .hessian import Hessian, is_positive, is_steady, make_positive
 from .scale import leaf_stretches
-from .survey import Stacked, per_entry
+from .typical import Stacked
 
 
 def by_modes(hessian: Hessian, params: PyTree) -> Frame:

@@ -12,11 +12,12 @@ from ..core.chunks import chunk_size, map_chunks
 from ..core.linalg import full_precision, noise
 from ..core.rows import Fields
 from ..problem.system import System
-from .survey import some_samples
+from .typical import some_samples
 
 # Past this many entries in all, the samples are thinned out, to keep `balance` quick.
 _MOST_ENTRIES = 2**22
 _FEWEST_SAMPLES = 16
+# A mode counts if it is this many times its own round-off.
 _ROUND_OFF = 32
 
 

@@ -7,12 +7,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
 from ..coordinates import Scaled
+from ..coordinates.layout import per_entry, per_leaf
 from ..core.linalg import noise
 from .hessian import Hessian
-from .survey import per_entry, per_leaf, some_samples
+from .typical import some_samples
 
-_PROBES = 8
-_EXAMPLES = 4
+# The curvature is averaged over so many random vectors, at the mean and at so many samples.
+_VECTORS, _EXAMPLES = 8, 4
 # How far the curvature at the mean may lie outside the range that it has at actual samples.
 _MARGIN = math.log(1e3)
 
@@ -42,18 +43,18 @@ def leaf_stretches(hessian: Hessian, params: PyTree) -> Float[Array, " leaves"]:
 def _curvatures(hessian: Hessian, examples: PyTree) -> Float[Array, "fields leaves"]:
     """The size of each leaf's Hessian, whatever its sign.
 
-    The mean of a ring of planets lies in their sun. So the mean state counts only if the samples
-    bear it out. Failing both, the gradient over the state stands in for the Hessian.
+    The mean state may be a singularity of H, so it counts only if the samples have a like
+    curvature. If neither has one, the gradient over the state stands in for the Hessian.
     """
     layout = hessian.system.layout
-    probes = noise((_PROBES, layout.size), layout.dtype)
+    vectors = noise((_VECTORS, layout.size), layout.dtype)
 
     def measure(point: tuple) -> tuple[Array, Array]:
         state, sample = point
-        shapes, roots = hessian._replace(state=state, sample=sample).respond(probes)
-        forms = jnp.abs(per_leaf(jnp.sum, probes[:, None] * shapes, layout)).sum(axis=0)
+        shapes, roots = hessian._replace(state=state, sample=sample).respond(vectors)
+        forms = jnp.abs(per_leaf(jnp.sum, vectors[:, None] * shapes, layout)).sum(axis=0)
         curvature = 2 * jnp.log(roots) + jnp.log(
-            forms / per_leaf(jnp.sum, probes**2, layout).sum(0)
+            forms / per_leaf(jnp.sum, vectors**2, layout).sum(0)
         )
         ends = jnp.stack([hessian._replace(sample=sample).gradient(state), state])
         slope, size = jnp.log(per_leaf(jnp.max, jnp.abs(ends), layout))

@@ -12,14 +12,15 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
 from ..coordinates import Fourier, Frame, LeafwiseFourier, Modes, fourier_frame
-from ..coordinates.layout import Layout
+from ..coordinates.layout import Layout, per_entry, per_leaf
 from ..core.chunks import count_samples
 from ..core.linalg import full_precision, noise, unit_of
 from ..core.rows import Fields
 from ..problem.system import System
 from .fourier import Symbols
-from .survey import per_entry, per_leaf, some_samples
+from .typical import some_samples
 
+# The symmetry is tested, and the constant fitted, on so many samples.
 _EXAMPLES = 16
 Leaves = Float[Array, " leaves"]
 

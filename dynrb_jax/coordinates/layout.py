@@ -3,6 +3,7 @@
 import dataclasses
 import itertools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -57,10 +58,9 @@ class Layout:
 
     def split(self, field: Inexact[Array, "*rows size"]) -> PyTree:
         """Cut one flat field into the user's leaves, keeping any leading axes."""
-        ends = list(itertools.accumulate(map(math.prod, self.shapes)))
         pieces = (
             field[..., start:end].reshape(field.shape[:-1] + shape)
-            for start, end, shape in zip([0, *ends], ends, self.shapes, strict=False)
+            for (start, end), shape in zip(leaf_bounds(self), self.shapes, strict=True)
         )
         return jax.tree.unflatten(self.tree, pieces)
 
@@ -88,3 +88,22 @@ class Layout:
     def _join(self, part: PyTree) -> Inexact[Array, " size"]:
         leaves = zip(self.tree.flatten_up_to(part), self.shapes, strict=True)
         return jnp.concatenate([jnp.broadcast_to(jnp.asarray(x), s).ravel() for x, s in leaves])
+
+
+def leaf_bounds(layout: Layout) -> list[tuple[int, int]]:
+    """Where each leaf begins and ends in a flat field."""
+    return list(itertools.pairwise([0, *itertools.accumulate(map(math.prod, layout.shapes))]))
+
+
+def per_leaf(reduce: Callable, x: Array, layout: Layout) -> Array:
+    """Reduce a last axis of entries to one of leaves."""
+    return jnp.stack([reduce(x[..., a:b], axis=-1) for a, b in leaf_bounds(layout)], axis=-1)
+
+
+def per_entry(x: Array, layout: Layout) -> Array:
+    """Spread a last axis of leaves over their entries."""
+    pieces = [
+        jnp.broadcast_to(x[..., leaf, None], (*x.shape[:-1], b - a))
+        for leaf, (a, b) in enumerate(leaf_bounds(layout))
+    ]
+    return jnp.concatenate(pieces, axis=-1)

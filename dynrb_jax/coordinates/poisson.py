@@ -13,6 +13,7 @@ from .base import Frame, Modes, grid_transform, opposites
 
 MOST_DENSE = 4096
 _MOST_KERNEL_ENTRIES = 2**26
+# Eigenvalues are round-off only if the next one up is this many times as large.
 _GAP = 100
 
 

@@ -17,7 +17,8 @@ from jax.sharding import AbstractMesh, AxisType, Mesh, NamedSharding, PartitionS
 from jaxtyping import Array, Bool, PyTree
 
 from .chunks import working_device
-from .status import Status, Tree, Verdict, flag
+from .compiling import runs_now
+from .status import Status, Tree, Verdict, flag, traced
 
 # Of a traced array's mesh, only the shape is known.
 Devices = Mesh | AbstractMesh | None
@@ -42,19 +43,15 @@ def _map_arrays(function: Callable[[Array], Array], tree: PyTree) -> PyTree:
     return jax.tree.map(lambda x: function(x) if isinstance(x, jax.Array) else x, tree)
 
 
-def _traced(x: Array) -> bool:
-    return isinstance(x, jax.core.Tracer)
-
-
 def mesh_of(tree: PyTree) -> Devices:
     """The mesh over which these arrays are already spread, if there is one."""
     if jax.sharding.get_abstract_mesh().manual_axes:
         return None
-    for x in sorted(_arrays(tree), key=_traced):
-        where = jax.typeof(x).sharding if _traced(x) else x.sharding
+    for x in sorted(_arrays(tree), key=traced):
+        where = jax.typeof(x).sharding if traced(x) else x.sharding
         if isinstance(where, NamedSharding) and where.mesh.size > 1:
             # A traced array does not show how it lies along automatic axes.
-            hidden = _traced(x) and not where.mesh.explicit_axes
+            hidden = traced(x) and not where.mesh.explicit_axes
             if hidden or any(where.spec):
                 return _automatic(where.mesh)
     return None
@@ -89,13 +86,13 @@ def _conform(mesh: Mesh | AbstractMesh, context: AbstractMesh, samples: PyTree) 
     """The mesh in the shape of the one that is set, or that the arguments of a `jit` brought."""
     if isinstance(mesh, AbstractMesh):
         return mesh if context.empty else _automatic(context)
-    if not _traced(jax.device_put(0)):
+    if runs_now(()):
         if context.empty:
             return mesh
         return Mesh(mesh.devices.reshape(context.axis_sizes), context.axis_names)
     # Under `jit`, do not name devices that another mesh brings: JAX refuses to compile a host
     # callback in a program that has them in two meshes.
-    known = [context, *(jax.typeof(x).sharding.mesh for x in _arrays(samples) if _traced(x))]
+    known = [context, *(jax.typeof(x).sharding.mesh for x in _arrays(samples) if traced(x))]
     others = (other for other in known if other.size == mesh.size and other != mesh.abstract_mesh)
     return next(map(_automatic, others), mesh)
 
@@ -103,7 +100,7 @@ def _conform(mesh: Mesh | AbstractMesh, context: AbstractMesh, samples: PyTree) 
 def _local_device(mesh: Devices, samples: PyTree) -> Any:
     if isinstance(mesh, Mesh):
         return mesh.local_devices[0]
-    held = (x.sharding for x in _arrays(samples) if not _traced(x) and x.committed)
+    held = (x.sharding for x in _arrays(samples) if not traced(x) and x.committed)
     return next((device for where in held for device in where.addressable_devices), None)
 
 
@@ -129,7 +126,7 @@ def _without_explicit_axes(x: Array) -> Array:
         return x
     if jax.sharding.get_abstract_mesh().explicit_axes:
         return hand_back(x)
-    if not _traced(x) and isinstance(x.sharding, NamedSharding):
+    if not traced(x) and isinstance(x.sharding, NamedSharding):
         return jax.device_put(x, NamedSharding(_automatic(x.sharding.mesh), x.sharding.spec))
     return _retype(x, _automatic(where.mesh))
 
@@ -158,7 +155,7 @@ def place(tree: Tree, mesh: Devices, axis: int | None = None) -> Tree:
     def move(x: Array) -> Array:
         if axis is not None and x.shape[axis] % mesh.size == 0:
             return jax.device_put(x, NamedSharding(mesh, _spec(axis, mesh)))
-        if not _traced(x):
+        if not traced(x):
             here = getattr(x.sharding, "mesh", None)
             # An uncommitted array goes wherever it is needed, which spares processes a comparison.
             if here == mesh or (here is None and not x.committed):

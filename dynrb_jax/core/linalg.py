@@ -14,6 +14,10 @@ import jax.numpy as jnp
 from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Complex, Float, Inexact
 
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+
+# The length of the partial sums of `inner`.
 _BLOCK = 64
 # A product of up to this many terms counts as small.
 _SMALL = 2**19
@@ -108,12 +112,6 @@ def noise(shape: tuple[int, ...], dtype: DTypeLike, seed: ArrayLike = 0) -> Floa
     for factor in (0x85EBCA6B, 0xC2B2AE35):
         bits = (bits ^ (bits >> 16)) * jnp.uint32(factor)
     return (bits ^ (bits >> 16)).astype(dtype) / 2.0**31 - 1
-
-
-Arguments = ParamSpec("Arguments")
-
-
-Result = TypeVar("Result")
 
 
 def full_precision(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:

@@ -1,8 +1,8 @@
 """Orthonormalise the rows of a short, wide matrix, whatever their rank.
 
 A long matrix is only ever multiplied, by factors of its n × n Gram matrix. So only that sum
-travels between devices, and LAPACK never sees the matrix: its QR would start threads that fight
-XLA's, and run up to a hundred times slower on a busy machine.
+travels between devices, and LAPACK never sees the matrix: its QR would start threads that compete
+with XLA's, and run up to a hundred times slower on a busy machine.
 """
 
 import functools

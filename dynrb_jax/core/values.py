@@ -13,6 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
+from .status import traced
+
 Numbers = ArrayLike | Sequence[float]
 
 
@@ -69,9 +71,7 @@ def integer_type(array: Array | np.ndarray) -> np.dtype:
 
 def as_integers(array: Array | np.ndarray, dtype: np.dtype, name: str) -> Array:
     """Convert to this type of integer, which must lose nothing."""
-    if isinstance(array, jax.Array) and (
-        array.dtype == dtype or isinstance(array, jax.core.Tracer)
-    ):
+    if isinstance(array, jax.Array) and (array.dtype == dtype or traced(array)):
         return array.astype(dtype)
     with np.errstate(invalid="ignore"):
         converted = np.asarray(array).astype(dtype)
@@ -84,7 +84,7 @@ def as_integers(array: Array | np.ndarray, dtype: np.dtype, name: str) -> Array:
 
 
 def concrete(value: Any, name: str) -> np.ndarray:
-    if any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(value)):
+    if traced(value):
         raise TypeError(
             f"`{name}` must be a concrete value, since it fixes the shape of the program. Under "
             "`jit`, give Python or NumPy numbers. Only `step` takes a traced `dt`."
@@ -129,7 +129,7 @@ def check_choice(value: object, name: str, choices: tuple[str, ...]) -> None:
 
 def check_index(index: Any, length: int, name: str) -> Any:
     """Index as NumPy does. JAX would clamp an index out of range, and give a wrong entry."""
-    if any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(index)):
+    if traced(index):
         return jnp.asarray(index)
     try:
         # NumPy would take a tuple for several axes.

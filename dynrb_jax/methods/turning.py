@@ -1,4 +1,4 @@
-"""Exponential time differencing as seen by an observer who turns with the state.
+"""Exponential time differencing in coordinates that turn with the state.
 
 That scheme is exact while F stands still. A condensate or a soliton turns at its chemical potential
 μ, and F with it. So each step is taken for exp(iμt)c, which hardly moves. Any μ gives a scheme of
@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..balancing.survey import per_entry
 from ..balancing.turning import turning_rates
 from ..coordinates import Modes
+from ..coordinates.layout import per_entry
 from ..core.linalg import dot
 from ..problem.system import System
 from .exponential import Weights, lags, step_weights

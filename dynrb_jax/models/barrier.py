@@ -41,9 +41,8 @@ class Barrier(eqx.Module):
     def __call__(self, psi: Wave, params: Sample) -> Float[Array, ""]:
         v, b = read(params, "v", "b")
         density, spectrum = psi.real**2 + psi.imag**2, jnp.fft.fft(psi)
-        k = 2 * np.pi * np.fft.fftfreq(self.grid.points, self.grid.spacing)
         # By Parseval's identity, so that the gradient takes one transform each way.
-        kinetic = jnp.asarray(k**2 / (2 * psi.size), density.dtype)
+        kinetic = jnp.asarray(self.grid.wavenumbers**2 / (2 * psi.size), density.dtype)
         hump = jnp.asarray(np.exp(-2 * self.grid.axis**2), density.dtype)
         local = density * (b * hump - _GAMMA * density)
         return (jnp.sum(kinetic * (spectrum.real**2 + spectrum.imag**2)) + jnp.sum(local)) / v

@@ -32,6 +32,10 @@ class Grid(eqx.Module):
     def axis(self) -> Float[np.ndarray, " points"]:
         return np.linspace(-self.half_width, self.half_width, self.points, endpoint=False)
 
+    @property
+    def wavenumbers(self) -> Float[np.ndarray, " points"]:
+        return 2 * np.pi * np.fft.fftfreq(self.points, self.spacing)
+
     def radius(self, dtype: DTypeLike) -> Field:
         """Each point's distance from the centre."""
         return jnp.asarray(np.linalg.norm(np.meshgrid(*[self.axis] * self.dims), axis=0), dtype)

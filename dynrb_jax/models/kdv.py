@@ -2,7 +2,6 @@
 
 import equinox as eqx
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
 from ..problem.problem import Problem, as_pure
@@ -23,9 +22,8 @@ def kdv(points: int = 512) -> Problem:
     Args:
         points: Grid points on the periodic interval [−20, 20).
     """
-    grid = box(points, 1, (512, 20.0))
-    model, k = KdV(grid), 2 * np.pi * np.fft.fftfreq(grid.points, grid.spacing)
-    return as_pure(Problem.poisson(1j * k, model, model.initial, degree=3))
+    model = KdV(box(points, 1, (512, 20.0)))
+    return as_pure(Problem.poisson(1j * model.grid.wavenumbers, model, model.initial, degree=3))
 
 
 class KdV(eqx.Module):

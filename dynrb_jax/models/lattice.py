@@ -45,7 +45,7 @@ class Condensate(eqx.Module):
         _, _, g, lam, kappa, d, tau = read(params, *_NAMES)
         density = psi.real**2 + psi.imag**2
         dtype, grid = density.dtype, self.grid
-        x, k = grid.axis, 2 * np.pi * np.fft.fftfreq(grid.points, grid.spacing)
+        x, k = grid.axis, grid.wavenumbers
         trap, wells, kinetic = (
             jnp.asarray(functools.reduce(np.add.outer, [along_axis] * grid.dims), dtype)
             for along_axis in (x**2 / 2, np.sin(np.pi * x) ** 2, k**2 / (2 * psi.size))

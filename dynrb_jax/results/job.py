@@ -27,9 +27,9 @@ from ..solver.checks import (
     check_state,
     check_times,
 )
+from ..solver.evolve import Job, Run, evolve
 from ..solver.monitors import explain
 from ..solver.run import Settings
-from ..solver.spread import Job, Run, evolve
 from ..solver.start import begin, place_state, resume
 from ..solver.state import State
 from .plan import Plan, apply_plan, plan_schedule

@@ -13,7 +13,7 @@ from ..core.linalg import cutoff, length
 from ..core.status import Status, Verdict, flag
 from ..evaluators.sampled.probes import Picks, pick_probes
 from ..methods.ensemble import coordinates
-from ..solver.spread import Job, Run, evolve
+from ..solver.evolve import Job, Run, evolve
 from ..solver.state import State, with_only, with_samples_of
 from .replay import Replay
 
@@ -69,10 +69,12 @@ def _judge(
     error = _sampling_error(z[..., picks.samples[picks.held]], steered, picks, features)
     undersampled = ~(error <= LIMIT)
     verdict = flag(undersampled, Status.UNDERSAMPLED, error).then(probes)
-    return error, verdict if riders is None else verdict.then(unless(undersampled, riders))
+    if riders is not None:
+        verdict = verdict.then(drop_if_undersampled(undersampled, riders))
+    return error, verdict
 
 
-def unless(undersampled: Array, riders: Verdict) -> Verdict:
+def drop_if_undersampled(undersampled: Array, riders: Verdict) -> Verdict:
     """Drop the riders' verdict if the fit failed its test: report UNDERSAMPLED, not BLOW_UP."""
     return riders._replace(code=jnp.where(undersampled, 0, riders.code))
 

@@ -19,11 +19,11 @@ from ..core.threads import count_shares, fill_shares
 from ..evaluators.base import Rider
 from ..methods.base import Method
 from ..problem.system import System
+from ..solver.evolve import Run
 from ..solver.instability import any_has_grown, conserves_energy, outgrew
 from ..solver.loop import march
 from ..solver.monitors import blank, cut_at_instability, judge_step
 from ..solver.schedule import Schedule
-from ..solver.spread import Run
 from ..solver.state import State, sizes_of, with_samples_of
 
 Saved = Complex[Array, "times rank stored"]

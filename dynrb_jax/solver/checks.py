@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import ArrayLike, Float, PyTree
 
 from ..coordinates import Modes
+from ..core.status import may_hold
 from ..core.values import Numbers, as_array, check_positive, concrete, is_integer
 from ..evaluators.choice import Request, is_exact
 from ..geometry.forms import complex_basis
@@ -18,6 +19,8 @@ from ..problem.samples import check_same_samples
 from ..problem.system import System
 from .schedule import Schedule
 from .state import State
+
+MOST_STEPS = 10**8
 
 
 def check_method(method: Method | None, request: Request) -> Method:
@@ -60,7 +63,7 @@ def check_basis(basis: ArrayLike, rank: int | None, system: System) -> Modes:
         raise ValueError(f"`basis` must have shape ({rows}, 2·rank), but has {given.shape}.")
     distance = jax.lax.stop_gradient(manifold_distance(given))
     near = distance <= jnp.finfo(given.dtype).eps ** 0.5
-    if not isinstance(near, jax.core.Tracer) and not near:
+    if not may_hold(near):
         raise ValueError(
             f"`basis` must be orthosymplectic, but is {distance:.2g} away from that. "
             "`geometry.complex_svd` makes such a basis from snapshots."
@@ -93,9 +96,6 @@ def check_state(state: State, system: System, params: PyTree, moving: bool = Fal
         )
     if moving:
         check_rank(len(state.modes), system.pairs, state.count)
-
-
-MOST_STEPS = 10**8
 
 
 def check_saved_times(ts: Numbers) -> Float[np.ndarray, " times"]:

@@ -1,14 +1,17 @@
 """Whether a run has lost a field, or its motion, to round-off.
 
 The solver adds q and p up to q + ip, and mixes all leaves. So each entry carries the round-off of
-the largest, which may drown a field in other units, or a small motion about a far origin.
+the largest, which may exceed a field in other units, or a small motion about a far origin.
 """
+
+import functools
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Int, PyTree
 
+from ..coordinates.layout import per_leaf
 from ..core.chunks import take_one
 from ..core.compiling import jit_for
 from ..core.linalg import join, length, noise, unit_of
@@ -16,7 +19,7 @@ from ..core.picking import eccentricity
 from ..core.status import Cause, Status, Verdict, flag, traced
 from ..core.values import without_gradient
 from ..problem.system import System
-from .instability import lift_one
+from .instability import lift_one, velocity_of
 from .schedule import Schedule
 from .state import State, factors_of
 
@@ -24,6 +27,7 @@ from .state import State, factors_of
 _HORIZON = 16
 # A velocity is real if it is this many times what round-off causes.
 _CLEAR = 8
+# `may_lose_digits` looks at so many samples.
 _SCREENED = 16
 
 
@@ -38,7 +42,7 @@ def may_lose_digits(system: System, states: State, schedule: Schedule) -> bool:
     few = slice(0, states.count, -(-states.count // _SCREENED))
     step, steps = float(schedule.longest), int(np.asarray(schedule.counts).sum())
     with np.errstate(all="ignore"):
-        # Not `@`, whose threads would fight XLA's.
+        # Not `@`, whose threads would compete with XLA's.
         ends = [np.einsum("ns,nm->sm", amplitudes[i][:, few], modes[i]) for i in (0, -1)]
         parts = (np.real(ends), np.imag(ends), ends[1] - ends[0])
         sizes = [float(np.abs(part).max()) for part in parts]
@@ -79,13 +83,8 @@ def _judge(
     rounding = eps * (1j * c + typical * join(noise((4, system.pairs), layout.dtype)))
     blurs = jnp.stack(frame.decode(rounding), axis=1)
 
-    def velocity(u: Array, t: Array) -> Array:
-        gradient = system.gradient(tuple(u), sample, t)
-        return jnp.concatenate(frame.apply_structure(tuple(g[None] for g in gradient)))
-
     def sizes(x: Float[Array, "fields size"]) -> Float[Array, "fields leaves"]:
-        leaves = jax.tree.leaves(layout.split(jnp.abs(x)))
-        each = jnp.stack([leaf.reshape(len(x), -1).max(axis=1, initial=0) for leaf in leaves], 1)
+        each = per_leaf(functools.partial(jnp.max, initial=0), jnp.abs(x), layout)
         # Re ψ and Im ψ are one field.
         return each.max(axis=0, keepdims=True) if layout.is_complex else each
 
@@ -93,6 +92,7 @@ def _judge(
     horizon = jnp.minimum(span, _HORIZON * schedule.longest).astype(layout.dtype)
     points = jnp.stack([start, start + blurs[0] + blurs[1], last])
     times = jnp.stack([states.origin, states.origin, states.t[-1]])
+    velocity = functools.partial(velocity_of, system, sample)
     first, disturbed, final = horizon * jax.vmap(velocity)(points, times)
     start, last, first, final, stray, blur = map(
         sizes, (start, last, first, final, disturbed - first, jnp.abs(blurs).max(axis=0))

@@ -41,7 +41,7 @@ _NUDGE = 1e-2
 Gains = Float[Array, " 2"]
 
 
-class _Account(NamedTuple):
+class _Energies(NamedTuple):
     """Two states of one sample under the H of one time. Energies are in multiples of `unit`²."""
 
     unit: Float[Array, ""]
@@ -52,7 +52,7 @@ class _Account(NamedTuple):
     round_off: Float[Array, ""]
 
 
-def _account(system: System, fields: Fields, sample: PyTree, t: Time) -> _Account:
+def _energies(system: System, fields: Fields, sample: PyTree, t: Time) -> _Energies:
     energy, gradient = jax.vmap(jax.value_and_grad(system.energy), (0, None, None))(
         fields, sample, t
     )
@@ -67,7 +67,7 @@ def _account(system: System, fields: Fields, sample: PyTree, t: Time) -> _Accoun
     # The barrier keeps XLA from multiplying the two divisors.
     energy = jax.lax.optimization_barrier(jnp.where(in_range, energy, 0) / unit) / unit
     change = jnp.where(in_range, energy[1] - energy[0], ((g[0] + g[1]) * (u[1] - u[0])).sum() / 2)
-    return _Account(unit, u, g, velocity / unit, change, 1e3 * limits.eps * jnp.abs(energy[0]))
+    return _Energies(unit, u, g, velocity / unit, change, 1e3 * limits.eps * jnp.abs(energy[0]))
 
 
 def start_watch(system: System) -> Gains | None:
@@ -101,7 +101,7 @@ def watch_energy(
     h = dt.astype(summed.dtype)
 
     def under(t: Time) -> tuple[Array, Array, Array]:
-        unit, u, g, velocity, change, round_off = _account(system, fields, sample, t)
+        unit, u, g, velocity, change, round_off = _energies(system, fields, sample, t)
         # H may fall as the state grows.
         outward = jnp.where((g[1] * u[1]).sum() < 0, -1, 1)
         work = jnp.maximum(outward * h * (g * velocity).sum(axis=1), 0).sum() * system.has_force
@@ -166,7 +166,7 @@ def find_instability(
 
 
 def _gained_energy(system: System, fields: Fields, sample: PyTree, t: Time) -> Bool[Array, ""]:
-    _, u, g, _, change, round_off = _account(system, fields, sample, t)
+    _, u, g, _, change, round_off = _energies(system, fields, sample, t)
     # What the force at the start could do over the distance, and the size of H's terms now.
     explained, terms = (jnp.abs(g[0]) * jnp.abs(u)).sum(), jnp.abs(g[1] * u[1]).sum()
     return ~(jnp.abs(change) <= jnp.maximum(3 * explained, terms / 20) + round_off)
@@ -183,14 +183,10 @@ def _outruns_step(
     (start, u), frame = jnp.stack(fields, axis=1), system.frame
     h = dt.astype(u.dtype)
 
-    def move(nudge: Array) -> Array:
-        gradient = system.gradient(tuple(u + nudge), sample, t)
-        return h * jnp.concatenate(frame.apply_structure(tuple(g[None] for g in gradient)))
-
     def apply(i: Array, carry: tuple) -> tuple:
-        # The first turn finds the velocity, so that the gradient is compiled only once.
+        # The first pass finds the velocity, so that the gradient is compiled only once.
         base, d = carry
-        moved = move(jnp.where(i == 0, 0, _NUDGE * d))
+        moved = h * velocity_of(system, sample, u + jnp.where(i == 0, 0, _NUDGE * d), t)
         return jnp.where(i == 0, moved, base), jnp.where(i == 0, d, (moved - base) / _NUDGE)
 
     base, image = jax.lax.fori_loop(0, 3, apply, (u, u - start))
@@ -202,6 +198,14 @@ def _outruns_step(
     fast = (overlap > limit**2 * square) & (2 * overlap > jnp.sqrt(square) * length(image))
     moves = base.any(axis=1)
     return moves.any() & (fast | ~moves).all()
+
+
+def velocity_of(
+    system: System, sample: PyTree, u: Float[Array, "fields size"], t: Time
+) -> Float[Array, "fields size"]:
+    """Of one sample, in the user's coordinates."""
+    gradient = system.gradient(tuple(u), sample, t)
+    return jnp.concatenate(system.frame.apply_structure(tuple(g[None] for g in gradient)))
 
 
 def conserves_energy(system: System) -> bool:

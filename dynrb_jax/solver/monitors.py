@@ -45,7 +45,7 @@ def judge_rank(ensemble: Ensemble, factors: Factors, tol: Array | None, t: Time)
 
 
 def judge_evaluator(ensemble: Ensemble, factors: Factors, t: Time, span: Time) -> Verdict:
-    """The evaluator's check of itself, on whichever device fares worst."""
+    """The evaluator's check of itself, from the first device on which it fails."""
     ensemble, factors, t, span = without_gradient((ensemble, factors, t, span))
     each = ensemble.measure.gather(
         ensemble.evaluator.check(*ensemble.real_factors(factors), t, span)

@@ -48,7 +48,7 @@ class Report(eqx.Module):
     evaluator: str = eqx.field(static=True)
 
 
-class _Progress(NamedTuple):
+class _Carry(NamedTuple):
     factors: Factors
     steps: Int[Array, ""]
     evaluator_state: PyTree
@@ -74,7 +74,7 @@ def run_steps(
     constants = method.init(ensemble, factors, schedule.ts[0])
     tol = settings.tol if can_grow else None
 
-    def advance(now: _Progress, t: Time, dt: Time, _: None) -> tuple[_Progress, PyTree]:
+    def advance(now: _Carry, t: Time, dt: Time, _: None) -> tuple[_Carry, PyTree]:
         current = _with_state(ensemble, now.evaluator_state)
         evaluator = current.evaluator.refresh(*current.real_factors(now.factors), t, now.steps)
         current = _with_state(ensemble, evaluator.state)
@@ -90,11 +90,11 @@ def run_steps(
         sizes = length(factors.amplitudes, axis=0)
         gains = watch_energy(system, params, now.gains, sizes, step_of, t, dt)
         convergence = now.convergence.then(convergence)
-        now = _Progress(factors, now.steps + 1, evaluator.state, verdict, convergence, gains)
+        now = _Carry(factors, now.steps + 1, evaluator.state, verdict, convergence, gains)
         rider = evaluator.rider() if settings.record else None
         return now, rider and rider.condense(functools.partial(method.ride, dt=step), entry)
 
-    start = _Progress(
+    start = _Carry(
         factors,
         jnp.int32(0),
         ensemble.evaluator.state,
@@ -116,7 +116,7 @@ def _with_state(ensemble: Ensemble, state: PyTree) -> Ensemble:
 
 def _conclude(
     ensemble: Ensemble,
-    saved: _Progress,
+    saved: _Carry,
     schedule: Schedule,
     tol: Array | None,
     tape: PyTree,

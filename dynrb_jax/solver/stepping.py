@@ -20,16 +20,13 @@ from ..methods.ensemble import Ensemble, Factors, Measure, normal_part
 from ..problem.checks import check_problem, check_system
 from ..problem.problem import Problem
 from ..problem.samples import check_weights
-from .checks import (
-    check_basis,
-    check_is_state,
-    check_rank,
-)
-from .spread import Job, Run
+from .checks import check_basis, check_is_state, check_rank
+from .evolve import Job, Run
 from .start import begin, begin_on
 from .state import State, at_index, factors_of, made_in, shown_coordinates, with_only
 
-_PROBES = 16
+# How many random combinations of the samples `Info.missed` is estimated from.
+_COMBINATIONS = 16
 
 
 class Info(eqx.Module):
@@ -40,7 +37,7 @@ class Info(eqx.Module):
         iterations: The iterations of all implicit stages; zero for an explicit method.
         residual: The largest relative change with which one of those iterations ended.
         missed: The fraction of the field, in norm, that the tangent space misses after the step.
-            An estimate from 16 random probes, in the problem's own coordinates.
+            An estimate from 16 random combinations of samples, in the problem's own coordinates.
     """
 
     status: Int[Array, ""]
@@ -133,14 +130,14 @@ def missed_fraction(ensemble: Ensemble, factors: Factors, count: int, t: Time) -
     if count <= rank:
         # With a fixed basis there may be fewer samples than modes; V then spans them all.
         return jnp.zeros((), measure.weights.dtype)
-    probes = min(_PROBES, count - rank)
-    random = join(noise((2 * probes, z.shape[1]), measure.weights.dtype, measure.device + 1))
+    columns = min(_COMBINATIONS, count - rank)
+    random = join(noise((2 * columns, z.shape[1]), measure.weights.dtype, measure.device + 1))
     random /= jnp.sqrt(jnp.where(weighted, measure.weights, jnp.inf))
     g, xv, _ = ensemble.products(w, z, measure.factor(jnp.concatenate([z, random])).v, t)
     unit = unit_of(jnp.append(g, xv))
     g, xv = g / unit, xv / unit
     outside = (jnp.abs(normal_part(xv, w)) ** 2).sum(axis=1)
     free = measure.total(weighted.sum()) - rank
-    missed = outside[rank:].sum() * jnp.maximum(free / probes, 1).astype(outside.dtype)
+    missed = outside[rank:].sum() * jnp.maximum(free / columns, 1).astype(outside.dtype)
     whole = jnp.trace(measure.gram(g, g)).real + outside[:rank].sum() + missed
     return jnp.sqrt(missed / jnp.where(whole > 0, whole, 1))

@@ -14,13 +14,16 @@ from ..solver.start import Projection, project
 from ..solver.state import State, field_scales
 from ..tracing.graph import SMALL
 
+# A start is outside if the basis misses ten times as much of it as of any steering sample, and
+# over a hundredth of their spread; or if it is twice as far from their mean. These are the squares.
+_MORE_MISSED, _OF_SPREAD, _FARTHER = 10**2, 1e-4, 2**2
+
 
 class Coverage(eqx.Module):
     """The region around the steering samples, with a margin.
 
-    A sample is outside if the basis misses far more of its start than of theirs, if its start is
-    over twice as far from their mean as any of theirs, or if a parameter that enters H lies
-    beyond their range by more than half its width.
+    A sample is outside if its start is, or if a parameter that enters H lies beyond their range
+    by more than half its width.
     """
 
     # The units of each field and of the coordinates, in which q and p are comparable.
@@ -34,7 +37,7 @@ class Coverage(eqx.Module):
     # For each leaf of the parameters, its least and greatest values; None if H ignores it.
     ranges: tuple[Float[Array, "2 *shape"] | None, ...]
 
-    def judge(
+    def locate(
         self, start: Projection, params: PyTree
     ) -> tuple[Float[Array, " samples"], Bool[Array, " samples"]]:
         """The relative error of each sample's start, and whether the sample is outside.
@@ -70,7 +73,7 @@ def find_coverage(system: System, params: PyTree, state: State, from_sites: bool
 
     spread = largest(_squares(x - centre, metric))
     round_off = (100 * jnp.finfo(x.dtype).eps) ** 2 * largest(start.whole.sum(axis=1))
-    most_missed = jnp.maximum(100 * largest(start.missed.sum(axis=1)), 1e-4 * spread)
+    most_missed = jnp.maximum(_MORE_MISSED * largest(start.missed.sum(axis=1)), _OF_SPREAD * spread)
 
     def limits(leaf: Array) -> Array:
         chosen = jnp.expand_dims(steers, tuple(range(1, leaf.ndim)))
@@ -94,7 +97,7 @@ def find_coverage(system: System, params: PyTree, state: State, from_sites: bool
         metric,
         centre,
         most_missed + round_off,
-        4 * spread + round_off,
+        _FARTHER * spread + round_off,
         ranges,
     )
     return jax.lax.stop_gradient(coverage)

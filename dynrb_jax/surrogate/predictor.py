@@ -14,10 +14,10 @@ from ..core.status import Status, Verdict, all_clear, flag
 from ..evaluators.sampled.probes import Picks
 from ..problem.system import System
 from ..results.solution import Solution
-from ..riders.probes import unless
+from ..riders.probes import drop_if_undersampled
 from ..riders.replay import Carrier, Replay
 from ..riders.start import SampledStart, fit_start
-from ..solver.spread import Job, Run
+from ..solver.evolve import Job, Run
 from ..solver.start import begin_on
 from ..solver.state import State
 from .coverage import Coverage, find_coverage
@@ -63,8 +63,8 @@ class ReducedPredictor(Predictor):
     @classmethod
     def of(cls, job: Job, run: Run) -> "ReducedPredictor":
         """For a job that was prepared with `record`."""
-        survey = jit_for(4 * job.system.entries * job.state.count, _survey_start)
-        starter, coverage = survey(job.system, job.params, job.state, run.picks)
+        fit = jit_for(4 * job.system.entries * job.state.count, _fit_start_and_coverage)
+        starter, coverage = fit(job.system, job.params, job.state, run.picks)
         carrier: Carrier
         if run.report.rider is None:
             carrier = Rerun(job._replace(verdict=all_clear(), mesh=None), run.states)
@@ -87,7 +87,7 @@ class ReducedPredictor(Predictor):
         return Prediction(states, _in_order(before, ridden, after, fitted.status), error, unfitted)
 
 
-def _survey_start(
+def _fit_start_and_coverage(
     system: System, params: PyTree, state: State, picks: Picks | None
 ) -> tuple[SampledStart | None, Coverage]:
     """How new samples start, and which of them are like these."""
@@ -110,11 +110,12 @@ def _begin(
     state, verdict, start = begin_on(
         system, params, weights, old.t, old.modes, mesh, coverage.scales, starter
     )
-    error, unfitted = coverage.judge(start, pad_samples(params, len(state.stored_weights)))
+    error, unfitted = coverage.locate(start, pad_samples(params, len(state.stored_weights)))
     warning = flag(unfitted.any(), Status.UNFITTED, jnp.argmax(unfitted))
     return state, error[: state.count], unfitted[: state.count], (verdict, warning)
 
 
 @eqx.filter_jit
 def _in_order(before: Verdict, ridden: Verdict, after: Verdict, fit_status: Array) -> Verdict:
-    return before.then(unless(fit_status == Status.UNDERSAMPLED, ridden)).then(after)
+    ridden = drop_if_undersampled(fit_status == Status.UNDERSAMPLED, ridden)
+    return before.then(ridden).then(after)

@@ -18,8 +18,8 @@ from ..problem.system import System
 from ..results.job import run_job
 from ..riders.probes import LIMIT
 from ..riders.replay import Replay
+from ..solver.evolve import Job
 from ..solver.run import Settings
-from ..solver.spread import Job
 from ..solver.state import State
 from .predictor import ReducedPredictor
 from .surrogate import Surrogate

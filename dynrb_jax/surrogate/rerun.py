@@ -14,8 +14,8 @@ from ..core.status import Verdict
 from ..methods.ensemble import Factors
 from ..problem.system import System
 from ..riders.replay import Carrier
+from ..solver.evolve import Job, evolve
 from ..solver.monitors import blank
-from ..solver.spread import Job, evolve
 from ..solver.state import State, with_samples_of
 
 

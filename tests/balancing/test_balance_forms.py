@@ -149,9 +149,7 @@ def test_each_leaf_has_its_own_grid_and_units_and_is_saved(by, tmp_path):
     elif by == "fourier":
         assert_allclose(frame.frequencies**2, squares)
     else:
-        # The free mass makes `balance` raise the others, by less than the slowest of them.
-        raised = np.sort(frame.frequencies) - np.sqrt(np.sort(squares))
-        assert ((raised[1:] > 0) & (raised[1:] < 1)).all()
+        assert_allclose(np.sort(frame.frequencies) ** 2, np.sort(squares))
 
     @jax.jit
     def maps(frame, c):

@@ -228,22 +228,22 @@ def test_estimate_error_far_from_the_origin_of_time():
 @pytest.mark.slow
 @pytest.mark.parametrize("way", ["midpoint", "fixed"])
 def test_a_derivative_whose_iteration_diverges_is_never_a_wrong_number(way):
-    stiffness = np.array([1.0, 900.0])
     problem = drb.Problem(
-        lambda q, p, _: jnp.sum(p**2 + stiffness * q**2) / 2, lambda q: (q, 0 * q)
+        lambda q, p, s: jnp.sum(p**2 + s["k"] * q**2) / 2, lambda s: (s["q"], 0 * s["q"])
     )
 
-    def total(q):
+    @jax.jit
+    @jax.grad
+    def slope(q, k):
+        run = (problem, {"q": q, "k": k}, [0, 0.1])
         if way == "midpoint":
-            return drb.baselines.full_model(problem, q, [0, 0.1], dt=0.1, method=way)[0][-1].sum()
-        return (
-            drb.baselines.global_model(problem, q, [0, 0.1], basis=np.eye(4), dt=0.1)
-            .lift()[0]
-            .sum()
-        )
+            return drb.baselines.full_model(*run, dt=0.1, method=way)[0][-1].sum()
+        return drb.baselines.global_model(*run, basis=np.eye(4), dt=0.1).lift()[0].sum()
 
-    stiff = jax.grad(total)(jnp.array([[1.0, 0.0]]))[0, 1]
-    assert np.isnan(stiff) or stiff == pytest.approx((1 - 2.25) / (1 + 2.25))
+    # The second spring is at rest, so only the derivative's iteration meets its stiffness.
+    soft, stiff = (slope(np.array([[1.0, 0]]), np.array([[1.0, k]]))[0, 1] for k in (100, 900))
+    assert soft == pytest.approx((1 - 0.25) / (1 + 0.25))
+    assert np.isnan(stiff)
 
 
 @pytest.mark.optimised

@@ -212,13 +212,15 @@ def test_the_variance_in_any_units(dtype):
 
 
 def test_a_small_sample_that_is_unstable():
-    params = ensemble(Units(), float)
+    params, statuses = ensemble(Units(), float), set()
     for size, end in itertools.product((1e-2, 1e-5), (0.03, 0.05)):
         # Only this sample is too stiff for the step, and it ends no larger than the others.
         params["k"][0], params["q"][0] = 1e5, size
         solution = run(RING, params, Units(), ts=[0, end])
         grew = np.abs(solution.lift()[0][0]).max() > 0.01
         assert solution.status == Status.BLOW_UP or not grew
+        statuses.add(int(solution.status))
+    assert Status.BLOW_UP in statuses
 
 
 @pytest.mark.slow

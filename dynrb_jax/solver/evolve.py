@@ -1,4 +1,4 @@
-"""Spread a run over the devices of a mesh, and gather its states."""
+"""Run a job on the devices of a mesh, gather its states, and check them."""
 
 import dataclasses
 from typing import NamedTuple
