@@ -1,9 +1,10 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-PYTEST := $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile
+WORKERS ?= auto
+PYTEST := $(BIN)/python -m pytest --numprocesses $(WORKERS) --maxprocesses 4 --dist loadfile
 
-.PHONY: demo test test-slow test-optimised lint docs notebooks benchmarks
+.PHONY: demo test test-unoptimised test-optimised lint docs notebooks benchmarks
 
 demo: $(VENV)/with-plot
 	$(BIN)/python -m dynrb_jax shallow-water --plot demo.png
@@ -12,12 +13,13 @@ demo: $(VENV)/with-plot
 test: $(VENV)/with-test
 	$(PYTEST) -m "not slow" $(TESTS)
 
-test-slow: $(VENV)/with-test
-	$(PYTEST) -m "slow and not optimised"
+# These two run every test once. Quick and slow tests of one file share what they compile.
+test-unoptimised: $(VENV)/with-test
+	$(PYTEST) -m "not optimised" $(TESTS)
 
-# The other two turn XLA's optimisations off. This one has the compiler that users get.
+# With the compiler that users get.
 test-optimised: $(VENV)/with-test
-	OPTIMISED=1 $(PYTEST) -m "optimised or not slow"
+	OPTIMISED=1 $(PYTEST) -m optimised $(TESTS)
 
 lint: $(VENV)/with-dev
 	$(BIN)/ruff check .
@@ -30,7 +32,7 @@ docs: $(VENV)/with-dev
 
 # Run the notebooks and store their pictures. With SMALL=1, only see that they run.
 notebooks: $(VENV)/with-dev
-	SMALL=$(SMALL) $(BIN)/python notebooks/execute.py
+	SMALL=$(SMALL) $(BIN)/python -m notebooks.execute
 
 # About an hour on two idle cores. FLAGS=--quick only sees that they run.
 benchmarks: $(VENV)/with-test
@@ -43,5 +45,5 @@ $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/with-%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable '.[$*]'
+	$(BIN)/python -m pip install --quiet --no-compile --editable '.[$*]'
 	@touch $@

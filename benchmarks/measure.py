@@ -3,7 +3,6 @@
 import argparse
 import importlib.metadata
 import json
-import os
 import platform
 import resource
 import sys
@@ -15,6 +14,10 @@ import jax
 import matplotlib
 import numpy as np
 from jax.sharding import Mesh
+
+from dynrb_jax.core.threads import count_cores
+
+from . import haste
 
 matplotlib.use("Agg")
 
@@ -34,7 +37,8 @@ def start(parser: argparse.ArgumentParser) -> argparse.Namespace:
     options = parser.parse_args()
     configure(options.device)
     if options.quick:
-        _compile_quickly()
+        haste.trim_overheads()
+        haste.compile_quickly()
     else:
         # Or a first call would not compile.
         jax.config.update("jax_enable_compilation_cache", False)
@@ -49,24 +53,10 @@ def start(parser: argparse.ArgumentParser) -> argparse.Namespace:
     return options
 
 
-def _compile_quickly() -> None:
-    """Nearly all the time of tiny sizes is compiling. New processes inherit the environment."""
-    jax.config.update("jax_disable_most_optimizations", True)
-    os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
-    # Later versions have only the slower code generator.
-    if jax.__version_info__ < (0, 11):
-        flags = os.environ.get("XLA_FLAGS", "")
-        os.environ["XLA_FLAGS"] = f"--xla_cpu_use_fusion_emitters=false {flags}"
-
-
 def configure(device: str) -> None:
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_platforms", ",".join(dict.fromkeys([device, "cpu"])))
-    jax.config.update("jax_num_cpu_devices", _cores())
-
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    jax.config.update("jax_num_cpu_devices", count_cores())
 
 
 def all_cores() -> Mesh:
@@ -101,7 +91,7 @@ def environment() -> dict[str, Any]:
         "python": platform.python_version(),
         **{name: importlib.metadata.version(name) for name in _PACKAGES},
         "processor": names[0] if names else platform.processor(),
-        "cores": _cores(),
+        "cores": count_cores(),
         "device": jax.devices()[0].device_kind,
         "device_peak_megabytes": round(peak_megabytes()),
     }

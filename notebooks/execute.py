@@ -10,9 +10,14 @@ from pathlib import Path
 import nbformat
 from nbclient import NotebookClient
 
+from benchmarks import haste
+
+if small := os.environ.get("SMALL"):
+    haste.trim_overheads()
+    haste.compile_quickly()
 for path in map(Path, sys.argv[1:] or sorted(Path(__file__).parent.glob("*.ipynb"))):
     print(path.name, flush=True)
     notebook = nbformat.read(path, as_version=4)
     NotebookClient(notebook, timeout=900, record_timing=False).execute()
-    if not os.environ.get("SMALL"):
+    if not small:
         nbformat.write(notebook, path)

@@ -3,19 +3,21 @@
 So XLA is told to compile quickly, unless OPTIMISED is set. Then it has the defaults that users get.
 """
 
+import gc
 import os
 
 import jax
 import pytest
 
+from benchmarks import haste
+
 OPTIMISED = bool(os.environ.get("OPTIMISED"))
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 4)
-# Later versions have only the slower code generator.
-if not OPTIMISED and jax.__version_info__ < (0, 11):
-    flags = os.environ.get("XLA_FLAGS", "")
-    os.environ["XLA_FLAGS"] = f"--xla_cpu_use_fusion_emitters=false {flags}"
+haste.trim_overheads()
+if not OPTIMISED:
+    haste.compile_quickly()
 
 
 @pytest.fixture(autouse=True)
@@ -29,3 +31,4 @@ def _forget_compiled_programs():
     """Or they would pile up to several gigabytes."""
     yield
     jax.clear_caches()
+    gc.collect()

@@ -15,6 +15,7 @@ def matrices(columns):
         yield rotation @ (np.logspace(0, -decades, 8)[:, None] * generic)
 
 
+@pytest.mark.optimised
 @pytest.mark.parametrize("dtype", [np.complex64, np.complex128])
 @pytest.mark.parametrize("columns", [40, 3000])
 def test_rows_are_orthonormal_and_all_reach_their_support(columns, dtype):

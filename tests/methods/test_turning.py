@@ -43,7 +43,14 @@ def by_scipy(a, g, end):
     return solve_ivp(velocity, (0, end), start, "DOP853", rtol=1e-12, atol=1e-13).y[:, -1]
 
 
-@pytest.mark.parametrize("order", [2, *(pytest.param(n, marks=pytest.mark.slow) for n in (3, 4))])
+@pytest.mark.parametrize(
+    "order",
+    [
+        2,
+        pytest.param(3, marks=pytest.mark.slow),
+        pytest.param(4, marks=[pytest.mark.slow, pytest.mark.optimised]),
+    ],
+)
 def test_it_has_its_full_order_and_keeps_a_ground_state(order):
     solve = functools.partial(drb.solve, condensate(), rank=3, method=drb.ProjectedRK(order))
     exact = np.array([by_scipy(a, g, 1) for a, g in zip(*PARAMS.values(), strict=True)])

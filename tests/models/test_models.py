@@ -131,6 +131,7 @@ def kdv_start(params):
     return a / np.cosh(w * grid(20, 128)) ** 2
 
 
+@pytest.mark.optimised
 def test_reduced_kdv_agrees_with_scipy(solitons):
     params, u = solitons
     ik = 2j * np.pi * np.fft.rfftfreq(128, 40 / 128)

@@ -76,6 +76,7 @@ def test_a_start_that_the_pool_lacks_joins_the_basis(devices):
         start_error(initial, MANY | {"extra": np.where(extra, np.nan, 0)}, mesh)
 
 
+@pytest.mark.optimised
 @pytest.mark.slow
 def test_a_solve_from_a_pool_and_its_gradient_are_those_of_the_lifted_evaluator():
     def last_q(shift, **options):
@@ -88,6 +89,7 @@ def test_a_solve_from_a_pool_and_its_gradient_are_those_of_the_lifted_evaluator(
     assert slope == pytest.approx(np.mean(np.subtract(after, before)) / 2e-4, rel=1e-3)
 
 
+@pytest.mark.optimised
 def test_threads_share_the_riders(monkeypatch, capsys):
     spring = drb.Problem(lambda q, p, k: (p**2 + k * q**2) / 2, lambda k: (1, 0), degree=2)
     surrogate = drb.fit(spring, [1, 4], [0, 0.5, 1], rank=1, dt=0.01, method=RUN["method"])

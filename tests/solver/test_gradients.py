@@ -240,6 +240,7 @@ def degenerate_amplitudes(kind):
     return 0.2 * (np.linalg.qr(rows)[0] if kind == "equal singular values" else rows / 3)
 
 
+@pytest.mark.optimised
 @pytest.mark.parametrize("kind", ["spare rank", "repeated samples", "equal singular values"])
 def test_degenerate_data_has_the_full_models_gradient(kind):
     params = {"amplitudes": degenerate_amplitudes(kind), "g": np.ones(12)}

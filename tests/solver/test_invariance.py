@@ -129,6 +129,7 @@ def is_roomy(units, dtype):
     return max(map(abs, (q, p, t, q + p - t, q - t, p - t))) <= WIDEST[dtype] - 7
 
 
+@pytest.mark.optimised
 @DTYPES
 @pytest.mark.parametrize("moving", [0, 1])
 def test_units_in_raw_coordinates(dtype, moving):
