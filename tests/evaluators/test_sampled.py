@@ -49,6 +49,7 @@ def surrogate():
     return drb.fit(problem(), STEERING, TS, evaluator="sampled", **RUN)
 
 
+@pytest.mark.optimised
 def test_new_samples_are_those_of_the_lifted_path():
     found = surrogate()(NEW)
     assert (found.evaluator, found.status) == ("sampled", drb.Status.OK)

@@ -76,7 +76,6 @@ def test_a_start_that_the_pool_lacks_joins_the_basis(devices):
         start_error(initial, MANY | {"extra": np.where(extra, np.nan, 0)}, mesh)
 
 
-@pytest.mark.optimised
 @pytest.mark.slow
 def test_a_solve_from_a_pool_and_its_gradient_are_those_of_the_lifted_evaluator():
     def last_q(shift, **options):
