@@ -95,6 +95,7 @@ POINTWISE = {
     "stopped": lambda q, g: q * lax.stop_gradient(q),
     "moduli": lambda q, g: (abs(q + 1j * X) / g) ** 2 + g * abs(q) * abs(q) + abs(q)[::-1] ** 4,
     "complex": lambda q, g: jnp.angle(jnp.exp(1j * q) + 2) + abs(jnp.tanh(q + 1j * g)) ** 3,
+    "own divisor": lambda q, g: (lambda r: (q * r / r) ** 2)(abs(q + 2j)),
     "norm": lambda q, g: q * jnp.linalg.norm(q) ** 2 / SIZE + jnp.std(q),
 }
 LINEAR = {
@@ -119,6 +120,7 @@ COEFFICIENTS = {
     "fori_loop": lambda g: lax.fori_loop(0, 40, lambda i, x: jnp.cos(x * g), g),
     "sort": lambda g: jnp.sort(jnp.sin(g * KNOTS))[1],
     "cond": lambda g: lax.cond(g > 1, lambda: jnp.log(g - 1), lambda: jnp.sqrt(1 - g)),
+    "hash": lambda g: ((g * 99).astype(np.uint32) * np.uint32(2654435761)).astype(float) / 2**32,
     "custom_vjp": lambda g: steep_exp(jnp.stack([g, -g])).prod() * steep_exp(g),
 }
 # With the operation that rules the sampled evaluator out.

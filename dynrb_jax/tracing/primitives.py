@@ -67,7 +67,7 @@ _ROWS = {
     "scatter scatter-add scatter-sub": Primitive(factors=(slice(0, 3, 2),)),
     "triangular_solve tridiagonal_solve": Primitive(factors=_LAST),
     "argmax argmin reduce_and reduce_or": Primitive(Trait.DECISION),
-    "jit closed_call remat2": Primitive(Trait.CALL),
+    "jit closed_call eval_jaxpr remat2": Primitive(Trait.CALL),
     "custom_jvp_call custom_vjp_call call_hi_primitive": Primitive(Trait.RULED),
     "scan": Primitive(Trait.LOOP),
     "while": Primitive(Trait.LOOP | Trait.UNSAFE),
@@ -82,5 +82,7 @@ def look_up(name: str, params: dict, inexact: bool) -> Primitive:
     primitive = _TABLE.get(name, Primitive())
     if name == "custom_linear_solve":
         return Primitive(factors=(slice(sum(params["const_lengths"]), None),))
-    rounds = name in ("div", "convert_element_type") and not inexact
-    return primitive._replace(factors=()) if rounds else primitive
+    # To an integer, these round, or wrap around as a hash does.
+    if name in ("div", "convert_element_type", "mul") and not inexact:
+        return primitive._replace(factors=())
+    return primitive

@@ -64,8 +64,10 @@ def _chain(value: Value) -> list[Value]:
         return [value] if value.inexact else []
     if value.name in ("mul", "div", "neg") or Trait.MOVE in value.traits:
         chains = [_chain(x) for x in value.inputs[: 2 if value.name == "mul" else 1]]
-        if sum(map(bool, chains)) == 1:
-            return [value, *max(chains, key=len)]
+        chain = max(chains, key=len)
+        # A quotient is no multiple of a root that is its divisor too.
+        if sum(map(bool, chains)) == 1 and sum(x in chain for x in value.inputs) == 1:
+            return [value, *chain]
     return []
 
 

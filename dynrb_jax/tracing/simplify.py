@@ -75,21 +75,23 @@ class Simplifier(Reader):
 
         So what is not finite there reaches no value and no derivative.
         """
-        if (taken := self.taken) is None or whole.name == "cond" or whole.whole_power is not None:
+        masks_itself = whole.name == "cond" and whole.varies
+        if (taken := self.taken) is None or masks_itself or whole.whole_power is not None:
             return self.rewritten(whole)
         # A mask that varies would make a constant vary, and a linear term nonlinear.
         risky = [
             x
             for x in whole.nonlinear_inputs
-            if x.inexact and x.name != "literal" and (x.varies or x.from_time or not taken.varies)
+            if x.inexact and (x.varies or x.from_time or not taken.varies)
         ]
-
-        def mask(x: Value, fill: int) -> Value:
-            return self.select(taken, self.literal(fill, x.dtype), x)
-
-        inputs = [mask(x, 1) if x in risky else x for x in whole.inputs]
+        inputs = [self.mask(x, 1) if x in risky else x for x in whole.inputs]
         results = self.rewritten(operation_of(whole.equation, inputs))
-        return [mask(x, 0) if risky and x.inexact else x for x in results]
+        return [self.mask(x, 0) if risky and x.inexact else x for x in results]
+
+    def mask(self, value: Value, fill: int) -> Value:
+        """The value where the present branch is taken, and `fill` elsewhere."""
+        assert self.taken is not None
+        return self.select(self.taken, self.literal(fill, value.dtype), value)
 
     def rewritten(self, whole: Value) -> list[Value]:
         name, shape, inputs = whole.name, whole.shape, list(whole.inputs)
@@ -133,7 +135,12 @@ class Simplifier(Reader):
             self.taken = _pointwise("eq", bool, [index], lambda i, number=number: i == number)
             if outer is not None:
                 self.taken = _pointwise("and", bool, [outer, self.taken], jnp.logical_and)
-            cases.append(self.read(branch, operands))
+            # A product may overflow too, which must not reach the derivative by a parameter.
+            masked = [
+                self.mask(x, 0) if x.inexact and x.kind is Kind.OWN and x.size <= SMALL else x
+                for x in operands
+            ]
+            cases.append(self.read(branch, masked))
         self.taken = outer
         return [self.select(index, *case) for case in zip(*cases, strict=True)]
 
@@ -259,7 +266,11 @@ def _is_reshape(value: Value) -> bool:
     """Whether it has the entries of its input, in their order."""
     if value.name == "reshape":
         return value.params["dimensions"] is None
-    return value.name in ("squeeze", "broadcast_in_dim") and value.size == value.inputs[0].size
+    if value.name == "broadcast_in_dim" and value.size == value.inputs[0].size:
+        # It may transpose too.
+        axes = value.params.get("broadcast_dimensions", ())
+        return list(axes) == sorted(axes)
+    return value.name == "squeeze"
 
 
 def _entries(mode: Any, fill: Any, table: Array, *indices: Array) -> Array:

@@ -57,22 +57,26 @@ def problem_of(function, is_complex):
 
 
 def assert_affine_between_islands(chart, message):
-    """Over random samples, the results are affine in the inputs and in what the sites give."""
+    """Over random samples, all taps and results are affine in the inputs and earlier outputs."""
+
+    def flat(arrays):
+        return jnp.concatenate([jnp.zeros(0), *real_rows([jnp.ravel(x) for x in arrays], float)])
 
     def rows(fields, g):
         known = chart.inputs(fields, g, 0.0)
         given = [*fields, g, 1.0, *evaluate(chart.loose, known)]
+        pairs = []
         for island in chart.islands:
+            pairs.append((flat(given), flat(evaluate(island.taps, known))))
             edge, sites = island.taps + island.own + island.shared, np.arange(island.size)[::-1]
             whole = zip(edge, evaluate(edge, known), strict=True)
             given += evaluate(island.outputs, {x: at_sites(x, y, island, sites) for x, y in whole})
-        given = real_rows([jnp.ravel(x) for x in given], float)
-        return jnp.concatenate(given), jnp.concatenate(evaluate(chart.results, known))
+        return *pairs, (flat(given), flat(evaluate(chart.results, known)))
 
     random, count = np.random.default_rng(0), 2 * (2 * SIZE + count_features(chart, SIZE))
     fields, g = random.normal(size=(2, count, SIZE)) / 2, random.uniform(0.5, 1.5, count)
-    given, results = map(np.asarray, jax.jit(jax.vmap(rows))(tuple(fields), g))
-    assert_same(given @ np.linalg.lstsq(given, results)[0], results, message)
+    for given, results in jax.device_get(jax.jit(jax.vmap(rows))(tuple(fields), g)):
+        assert_same(given @ np.linalg.lstsq(given, results)[0], results, message)
 
 
 def with_derivative(function, g):
@@ -88,7 +92,7 @@ def with_derivative(function, g):
 def assert_same(found, expected, message):
     for a, b in zip(*map(jax.tree.leaves, (found, expected)), strict=True):
         assert np.isfinite(b).all(), message
-        assert_allclose(a, b, atol=1e-9 * np.abs(b).max(), err_msg=message)
+        assert_allclose(a, b, atol=1e-9 * np.abs(b).max(initial=0), err_msg=message)
 
 
 @pytest.mark.parametrize(
@@ -109,12 +113,48 @@ def test_a_generated_problem_is_evaluated_as_it_is_written(seed):
         return *jax.grad(energy, (0, 1))(*fields, g), *start(g)
 
     def plain(g):
-        found = system.energy(fields, g, 0.0), system.gradient(fields, g, 0.0), system.initial(g)
-        return found, ((1 + seed % 2) * energy(*fields, g), theirs(g))
+        energies = system.energy(fields, g, 0.0), (1 + seed % 2) * energy(*fields, g)
+        return energies, jnp.stack([*system.gradient(fields, g, 0.0), *system.initial(g)])
 
     assert_affine_between_islands(charts[0], names)
-    assert_same(*jax.jit(plain)(G[0]), names)
-    assert_same(*jax.jit(lambda g: [with_derivative(f, g) for f in (ours, theirs)])(G), names)
+    found, expected = jax.jit(lambda g: [with_derivative(f, g) for f in (ours, theirs)])(G)
+    assert_same(found, expected, names)
+    energies, results = jax.jit(plain)(G[0])
+    assert_same(*energies, names)
+    assert_same(tuple(np.asarray(results)), tuple(np.asarray(expected[1])[0]), names)
+
+
+def unless_large(branch):
+    return lambda q, g: jax.lax.cond(g > 9, lambda: branch(q, g), lambda: g * q)
+
+
+EASY_TO_MISREAD = {
+    "a root in a branch, of a literal": lambda q, g: jax.lax.cond(
+        False, lambda: g * q * jnp.sqrt(-1.0), lambda: g * q
+    ),
+    "a root in a branch, of an array": unless_large(lambda q, g: g * jnp.sqrt(X) * q),
+    "an overflow in a branch": unless_large(lambda q, g: ((1e90 * q) ** 4 * g) ** 2),
+    "a hash": lambda q, g: q + X * COEFFICIENTS["hash"](g),
+    "a broadcast that transposes": lambda q, g: (
+        q * jax.lax.broadcast_in_dim(X.reshape(6, 11), (11, 6), (1, 0)).reshape(6, 11).ravel()
+    ),
+    "a root over itself": POINTWISE["own divisor"],
+}
+
+
+@pytest.mark.parametrize("name", EASY_TO_MISREAD)
+def test_a_rare_form_is_evaluated_as_it_is_written(name):
+    problem, energy, _ = problem_of(EASY_TO_MISREAD[name], False)
+    chart, fields = chart_gradient(*check_system(problem, G)), (np.sin(5 * X), X / 2)
+
+    def ours(g):
+        return evaluate(chart.results, chart.inputs(fields, g, 0.0))
+
+    def theirs(g):
+        return jax.grad(energy, (0, 1))(*fields, g)
+
+    assert_same(*jax.jit(lambda g: [with_derivative(f, g) for f in (ours, theirs)])(G), name)
+    assert_affine_between_islands(chart, name)
 
 
 @pytest.mark.parametrize(("function", "operation"), OTHERS, ids=[x for _, x in OTHERS])
