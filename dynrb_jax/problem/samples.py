@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from ..core.chunks import count_samples
+from ..core.status import warn
 from ..core.values import (
     Numbers,
     as_array,
@@ -118,11 +119,27 @@ def _cast(params: PyTree, types: list[Any]) -> PyTree:
     def cast(name: str, x: Any, dtype: Any) -> Array:
         if jnp.issubdtype(dtype, jnp.integer):
             return as_integers(x, dtype, name)
+        if _holds_integers(x):
+            _warn_if_merged(x, dtype, name)
         return x if x.dtype == dtype else as_type(x, dtype)
 
     leaves, tree = jax.tree.flatten_with_path(params)
     pairs = zip(leaves, types, strict=True)
     return jax.tree.unflatten(tree, [cast(_name(path), x, dtype) for (path, x), dtype in pairs])
+
+
+def _warn_if_merged(integers: Any, dtype: np.dtype, name: str) -> None:
+    """Samples that differ must not become equal, as dates or large seeds do in float32."""
+    if isinstance(integers, jax.Array) and (
+        isinstance(integers, jax.core.Tracer) or not integers.is_fully_addressable
+    ):
+        return
+    values = np.unique(np.asarray(integers))
+    if len(np.unique(values.astype(dtype))) < len(values):
+        warn(
+            f"`{name}` serves as a real number, but {np.dtype(dtype)} cannot tell all its integers "
+            "apart. Subtract an offset from them, or use float64 with `jax_enable_x64`."
+        )
 
 
 def check_params_like(params: PyTree, fitted: PyTree) -> PyTree:

@@ -1,5 +1,7 @@
 """The forms that `params` may take: seeds, indices, tables and shared scalars."""
 
+import warnings
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -61,6 +63,14 @@ def test_seeds_that_a_float_would_merge_stay_apart(draw):
     seeds = 20261223 + np.arange(6, dtype=np.int32)
     with jax.enable_x64(False):
         assert_allclose(starts(draw, seeds)[0], jax.jit(jax.vmap(draw))(seeds), rtol=1e-6)
+
+
+def test_integers_that_merge_as_real_numbers_warn():
+    days = 20261223 + np.arange(6)
+    with jax.enable_x64(False), pytest.warns(UserWarning, match=r"params\['day'\].*offset"):
+        check_system(starting(lambda s: (s["day"] - 20261223) / 2), {"day": days})
+    with jax.enable_x64(False), warnings.catch_warnings(action="error"):
+        check_system(starting(lambda atoms: atoms / 2), 10**9 + 999 * np.arange(6))
 
 
 def test_an_integer_in_a_real_remainder_becomes_a_float():
