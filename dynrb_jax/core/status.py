@@ -80,8 +80,8 @@ _MESSAGES = {
     ),
     Status.UNDERSAMPLED: (
         "The sampled evaluator failed its own test{where}. Raise `sites` and `probes` in "
-        "`Sampled`, or give `fit` more samples. If that does not help, H has a nonlinear step that "
-        'is not pointwise, such as `sort` or `scan`: use evaluator="lifted".'
+        "`Sampled`, or give `fit` more samples. If that does not help, the samples differ too much "
+        'for a fit: use evaluator="lifted".'
     ),
 }
 _PLACES = {
