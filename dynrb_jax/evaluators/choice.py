@@ -12,8 +12,8 @@ from jaxtyping import PyTree
 from ..core.chunks import count_samples
 from ..core.status import warn
 from ..core.values import check_choice
-from ..problem.degree import check_degree, read
-from ..problem.graphs import chart_gradient
+from ..problem.degree import check_degree
+from ..problem.graphs import chart_gradient, gradient_of
 from ..problem.system import System
 from ..tracing.islands import Unreadable
 from .base import Choice, Cost, Size
@@ -55,7 +55,7 @@ class _Parts:
 
     def __init__(self, system: System, size: Size):
         self.stages = _STAGES * (size.steps + _EXTRA_STEPS)
-        self.directions = 2 * size.rank + _count_casimirs(system)
+        self.directions = 2 * size.rank + system.casimir_count
         self.start = system.entries * (2 * self.directions + GRADIENT_COST)
         self.lifting = system.entries * (3 * self.directions + GRADIENT_COST)
         self.steering, self.riding = _STEERING_COST * size.rank**2, _RIDING_COST * size.rank**2
@@ -124,7 +124,7 @@ def evaluator_costs(
 ) -> dict[EvaluatorName, Cost]:
     """The cost of each evaluator that can apply; of the sampled one only if it has options."""
     choices: dict[EvaluatorName, Choice] = {"lifted": LiftedChoice()}
-    monomials = find_monomials("auto", system, params, 2 * rank + _count_casimirs(system))
+    monomials = find_monomials("auto", system, params, 2 * rank + system.casimir_count)
     if monomials is not None:
         choices["polynomial"] = PolynomialChoice(monomials)
     if sampled is not None:
@@ -166,7 +166,7 @@ def choose_evaluator(
     check_degree(system, params)
     if isinstance(request, Sampled):
         return _choose_sampled(request, system, params, rank, recorded_steps is not None)
-    monomials = find_monomials(request, system, params, 2 * rank + _count_casimirs(system))
+    monomials = find_monomials(request, system, params, 2 * rank + system.casimir_count)
     if monomials is None:
         return LiftedChoice()
     lifted, polynomial = LiftedChoice(), PolynomialChoice(monomials)
@@ -214,24 +214,16 @@ def find_monomials(name: str, system: System, params: PyTree, directions: int) -
         return None
     if system.degree is None:
         cause = "the problem declares no `degree`"
-    elif not (reading := read(system, params)).is_polynomial:
+    elif not (gradient := gradient_of(system, params)).is_polynomial:
         cause = "H is not visibly a polynomial in the state and the parameters that multiply it"
     else:
-        monomials = Monomials.of_gradient(reading.terms, directions, params)
-        if monomials.count <= MOST_MONOMIALS and reading.degree <= MOST_DEGREE:
+        monomials = Monomials.of_gradient(gradient.terms, directions, params)
+        if monomials.count <= MOST_MONOMIALS and gradient.degree <= MOST_DEGREE:
             return monomials
         cause = (
-            f"H has degree {reading.degree} and {monomials.count} monomials at this rank, and the "
+            f"H has degree {gradient.degree} and {monomials.count} monomials at this rank, and the "
             f"limits are {MOST_DEGREE} and {MOST_MONOMIALS}"
         )
-    _refuse_if_asked(name, cause)
-    return None
-
-
-def _count_casimirs(system: System) -> int:
-    return system.entries - 2 * system.pairs
-
-
-def _refuse_if_asked(name: str, cause: str) -> None:
     if name == "polynomial":
         raise ValueError(f'The polynomial evaluator cannot apply: {cause}. Use evaluator="lifted".')
+    return None

@@ -26,6 +26,7 @@ from .base import Coordinates, Evaluator, Products, Ride, Rider, Riders, Time, t
 from .lifted import Lifted, sweep
 from .monomials import Monomials, polarize
 
+# The samples that are lifted too, to test the expansion. Cancellation affects all samples alike.
 _COMPARED = 4
 
 
@@ -85,7 +86,7 @@ class Polynomial(Evaluator):
         x = x[:, picked] * np.repeat([1, 1 + 4 * eps], _COMPARED).astype(x.dtype)
         few = jax.tree.map(lambda leaf: leaf[picked], self.params)
         expanded, lifted = (
-            way.restrict(basis, t)[0](x)[: self._moving(len(x))]
+            way.restrict(basis, t)[0](x)[: len(x) - self.system.casimir_count]
             for way in (dataclasses.replace(self, params=few), Lifted(self.system, few))
         )
         # The size of x is no measure of what matters, since it holds the origin.
@@ -97,12 +98,8 @@ class Polynomial(Evaluator):
         lost = (error > allowed) & (error * span > 64 * eps * size)
         return flag(lost, Status.ROUND_OFF).because(Cause.CANCELLED_TERMS)
 
-    def _moving(self, directions: int) -> int:
-        """How many of the directions are not Casimirs."""
-        return directions - (self.system.entries - 2 * self.system.pairs)
-
     def _rule(self, tensor: Array) -> Float[Array, "2*rank monomials"]:
-        return split(turn(tensor, self._moving(len(tensor)) // 2))
+        return split(turn(tensor, (len(tensor) - self.system.casimir_count) // 2))
 
     def _apply(self, tensor: Array, x: Coordinates) -> Coordinates:
         return self._map(lambda y, _: (dot(tensor, self.monomials(y)), None), self._variables(x))[0]
@@ -143,9 +140,11 @@ class Polynomial(Evaluator):
 
         function: Callable = gradient
         for _ in range(degree):
-            function = _along(function, 0, u)
+            function = _directional_derivative(function, 0, u)
         for index in parameters:
-            function = _along(function, 1, jax.nn.one_hot(index, count, dtype=dtype))
+            function = _directional_derivative(
+                function, 1, jax.nn.one_hot(index, count, dtype=dtype)
+            )
         return function(self.system.zeros(), jnp.zeros(count, dtype))
 
     def _sample(self, theta: Float[Array, " parameters"]) -> PyTree:
@@ -161,7 +160,7 @@ class Polynomial(Evaluator):
         )
 
 
-def _along(function: Callable, argument: int, direction: PyTree) -> Callable:
+def _directional_derivative(function: Callable, argument: int, direction: PyTree) -> Callable:
     """The derivative of `function` along `direction` in one of its arguments."""
 
     def derivative(*args: PyTree) -> PyTree:

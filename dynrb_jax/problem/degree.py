@@ -1,9 +1,9 @@
-"""Which polynomial ∇H is, if it is one, and whether it has the degree that the user declared.
+"""Whether H has the degree that the user declared, and which parameters ∇H depends on.
 
 ∇H stands for `System.gradient`, so it includes any force. The time counts as a constant.
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, PyTree
 
 from ..core.compiling import jit_for
 from ..tracing.graph import is_unsafe
-from ..tracing.terms import UNKNOWN, Terms
+from ..tracing.terms import UNKNOWN
 from .graphs import gradient_of
 from .system import System
 
@@ -20,45 +20,25 @@ from .system import System
 _REPEATS = np.array([1, 1.003, 1.007])
 
 
-class Reading(NamedTuple):
-    """The terms of ∇H in the state and each leaf of the parameters."""
-
-    terms: Terms
-
-    @property
-    def degree(self) -> int:
-        """A bound on the degree of H in the state; over `UNKNOWN` if it may have none."""
-        return 1 + max((powers[0] for powers in self.terms), default=0)
-
-    @property
-    def is_polynomial(self) -> bool:
-        """Whether ∇H is a polynomial in the parameters as well as the state."""
-        return not any(UNKNOWN in powers for powers in self.terms)
-
-
-def read(system: System, params: PyTree) -> Reading:
-    """Read the graph of ∇H. It compiles nothing."""
-    return Reading(gradient_of(system, params).terms)
-
-
 def read_degree(system: System, params: PyTree) -> int | None:
     """A true value for `Problem.degree`, whatever is declared; None if the jaxpr shows none."""
-    degree = read(system, params).degree
+    degree = gradient_of(system, params).degree
     return degree if degree <= UNKNOWN else None
 
 
 def leaves_that_enter(system: System, params: PyTree) -> tuple[bool, ...]:
     """For each leaf of `params`, whether ∇H may depend on it."""
-    terms, leaves = read(system, params).terms, range(1, 1 + len(jax.tree.leaves(params)))
+    terms, leaves = gradient_of(system, params).terms, range(1, 1 + len(jax.tree.leaves(params)))
     return tuple(any(powers[leaf] for powers in terms) for leaf in leaves)
 
 
 def check_degree(system: System, params: PyTree) -> None:
     """Refuse a declared degree that is false. The jaxpr gives only a bound, so values decide."""
-    declared = system.degree
-    if declared is None or (found := read(system, params).degree) <= declared:
+    if (declared := system.degree) is None:
         return
     function = gradient_of(system, params)
+    if (found := function.degree) <= declared:
+        return
     # The test makes up parameters, which a callback might refuse.
     if declared in function.degrees or is_unsafe(function.graph.values):
         return
@@ -81,7 +61,7 @@ def _stand_in(x: Any, shape: tuple[int, ...], random: np.random.Generator) -> An
     return np.asarray(values if jnp.issubdtype(x.dtype, jnp.inexact) else np.ones(shape), x.dtype)
 
 
-def _on_host(x: Any, random: np.random.Generator) -> Any:
+def _made_concrete(x: Any, random: np.random.Generator) -> Any:
     if not isinstance(x, jax.Array):
         return x
     hidden = isinstance(x, jax.core.Tracer) or _is_key(x) or not x.is_fully_replicated
@@ -104,7 +84,7 @@ def _refutes(system: System, params: PyTree, degree: int) -> bool:
     lengths = np.outer(_REPEATS, [0.1, 1, *np.geomspace(10, float(info.max) ** 0.25, 8)])
     line = base + np.multiply.outer(np.arange(degree + 1) - degree / 2, slope)
     sample = jax.tree.map(lambda x: _stand_in(x, x.shape[1:], random), params)
-    host = jax.tree.map(lambda x: _on_host(x, random), system)
+    host = jax.tree.map(lambda x: _made_concrete(x, random), system)
     for repeats in lengths.T:
         states = np.multiply.outer(repeats, line).reshape(-1, *shape).astype(info.dtype)
         with jax.core.eval_context():

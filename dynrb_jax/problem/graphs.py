@@ -41,6 +41,16 @@ class Function:
         }
         return terms_of(self.graph, inputs, frozenset({(0,) * len(groups)}))
 
+    @property
+    def degree(self) -> int:
+        """For ∇H, a bound on the degree of H in the state; over `UNKNOWN` if it may have none."""
+        return 1 + max((powers[0] for powers in self.terms), default=0)
+
+    @property
+    def is_polynomial(self) -> bool:
+        """Whether it is a polynomial in the parameters as well as the state."""
+        return not any(UNKNOWN in powers for powers in self.terms)
+
     @functools.cached_property
     def _chart(self) -> Chart:
         return chart_of(self.graph)

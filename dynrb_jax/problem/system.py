@@ -44,6 +44,10 @@ class System(eqx.Module):
         return self.problem.frame.field_count * self.layout.size
 
     @property
+    def casimir_count(self) -> int:
+        return self.entries - 2 * self.pairs
+
+    @property
     def sample_bytes(self) -> int:
         return self.entries * self.layout.dtype.itemsize
 

@@ -1,6 +1,6 @@
-"""The entries of a sampled surrogate: its rider, its start, and the proof that they still apply.
+"""The entries of a sampled surrogate: its rider, its start, and the results of a few samples.
 
-That proof is the results of a few samples, which are computed again on loading.
+Those are computed again on loading, to test that the rules still apply.
 """
 
 from collections.abc import Callable
@@ -19,7 +19,8 @@ from ..solver.state import State
 # The amplitudes of some samples at each saved time.
 Predict = Callable[[PyTree], Array]
 
-_WITNESSES = 8
+# Few, since they are solved again at every load.
+_CHECKED_SAMPLES = 8
 _SIZES = range(2**31)
 
 
@@ -47,7 +48,7 @@ def read_starter(archive: Archive, state: State, fields: int) -> SampledStart | 
 
 
 def witness_entries(predict: Predict, params: PyTree) -> Entries:
-    samples = np.unique(np.linspace(0, count_samples(params) - 1, _WITNESSES).astype(int))
+    samples = np.unique(np.linspace(0, count_samples(params) - 1, _CHECKED_SAMPLES).astype(int))
     return {"check/riders": samples, "check/ridden": predict(take_samples(params, samples))}
 
 

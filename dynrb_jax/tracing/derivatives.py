@@ -26,7 +26,7 @@ def push_forward(function: Callable, operands: Sequence[Any], tangents: Sequence
     return jax.linear_transpose(pull_back, results)((list(tangents),))[0]
 
 
-def bluntly(value: Value, *operands: Any) -> Any:
+def apply_for_linearizing(value: Value, *operands: Any) -> Any:
     """Apply an operation so that it can be linearised, and that result be differentiated again.
 
     A root has slope zero at zero. An unknown operation, which may have one derivative or none,

@@ -14,6 +14,7 @@ from .primitives import Trait
 
 Result = TypeVar("Result")
 
+# Each guess traces the problem. So many cover every subset of six integer leaves.
 _MOST_GUESSES = 64
 
 

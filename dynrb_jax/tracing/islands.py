@@ -122,16 +122,16 @@ def _describe(value: Value) -> str:
 class _Cutter:
     """Cuts a graph into islands, from its results backward.
 
-    A value is *bent* if pointwise operations lead to it from a nonlinear one of its shape. An
-    island computes every bent value that it needs, so only the others, which are *straight*,
-    are ever taps.
+    A value counts as nonlinear if pointwise operations lead to it from a nonlinear operation of
+    its shape. An island computes every such value that it needs, so only the others, which are
+    affine in what lies below them, are ever taps.
     """
 
     def __init__(self, values: Iterable[Value]):
-        self.bent: set[Value] = set()
+        self.nonlinear: set[Value] = set()
         # The highest level of an island that a value depends on.
         self.after: dict[Value, int] = {}
-        # For a bent value, the lowest level at which an island can compute it.
+        # For a nonlinear value, the lowest level at which an island can compute it.
         self.level: dict[Value, int] = {}
         self.parts: dict[Value, Value] = {}
         self.visited: set[Value] = set()
@@ -142,18 +142,18 @@ class _Cutter:
             self.place(value)
 
     def place(self, value: Value) -> None:
-        wide, inside = _wide(value.inputs), self.bent_inputs(value)
+        wide, inside = _wide(value.inputs), self.island_inputs(value)
         self.after[value] = max((self.after[x] for x in wide), default=0)
         reads_own = any(x.is_large_own for x in value.inputs)
         if value.pointwise and (inside or reads_own or not value.linear):
-            self.bent.add(value)
+            self.nonlinear.add(value)
             levels = (self.level[x] if x in inside else self.after[x] + 1 for x in wide)
             self.level[value] = max(levels, default=1)
             if not value.linear:
                 self.after[value] = self.level[value]
 
-    def bent_inputs(self, value: Value) -> list[Value]:
-        return [x for x in value.inputs if x in self.bent and x.shape == value.shape]
+    def island_inputs(self, value: Value) -> list[Value]:
+        return [x for x in value.inputs if x in self.nonlinear and x.shape == value.shape]
 
     def cut(self, results: Iterable[Value]) -> list[Island]:
         """The islands, by rising level."""
@@ -175,8 +175,8 @@ class _Cutter:
             self.visited.add(value)
             if value.is_large_own:
                 raise Unreadable("a wide parameter enters it linearly")
-            if value in self.bent:
-                output = self.bent_part(value, stack)
+            if value in self.nonlinear:
+                output = self.nonlinear_part(value, stack)
                 self.pending.setdefault((self.level[output], output.shape), set()).add(output)
             elif value.kind is Kind.WIDE or (
                 value.linear and not any(x.is_large_own for x in value.inputs)
@@ -185,18 +185,18 @@ class _Cutter:
             else:
                 self.loose.add(value)
 
-    def bent_part(self, total: Value, straight: list[Value]) -> Value:
-        """A sum without its straight terms, which are added to `straight`.
+    def nonlinear_part(self, total: Value, affine: list[Value]) -> Value:
+        """A sum without its affine terms, which are added to `affine`.
 
         So the nonlinear terms of a force make one output, in whatever order they were added.
         """
         if total not in self.parts and total.linear:
-            inside, terms = self.bent_inputs(total), []
+            inside, terms = self.island_inputs(total), []
             for x in total.inputs:
                 if x in inside:
-                    x = self.bent_part(x, straight)
+                    x = self.nonlinear_part(x, affine)
                 elif x.varies:
-                    straight.append(x)
+                    affine.append(x)
                     x = literal(np.zeros((), x.dtype))
                 terms.append(x)
             part = dataclasses.replace(total, inputs=terms)
@@ -211,13 +211,13 @@ class _Cutter:
             # A mask stays inside, since it may hide what is not finite.
             return x.linear and all(y.varies or y.size == 1 for y in x.inputs)
 
-        def is_straight_here(x: Value) -> bool:
+        def is_pointwise_here(x: Value) -> bool:
             return x.pointwise and x.shape == shape
 
         outputs = _narrowest(ends, is_plain_sum)
-        outside = {x for x in ancestors(outputs) if x not in self.bent or x.shape != shape}
+        outside = {x for x in ancestors(outputs) if x not in self.nonlinear or x.shape != shape}
         taps = _narrowest(
-            outside.intersection(_wide(ancestors(outputs, outside))), is_straight_here
+            outside.intersection(_wide(ancestors(outputs, outside))), is_pointwise_here
         )
         edge = {*taps, *(x for x in outside if x.kind is not Kind.WIDE)}
         inputs = [x for x in ancestors(outputs, edge) if x in edge]

@@ -13,7 +13,9 @@ from dynrb_jax.evaluators.choice import find_monomials
 from dynrb_jax.evaluators.lifted import Lifted
 from dynrb_jax.evaluators.polynomial import Polynomial
 from dynrb_jax.problem.checks import check_system
-from dynrb_jax.problem.degree import Reading, check_degree, leaves_that_enter, read, read_degree
+from dynrb_jax.problem.degree import check_degree, leaves_that_enter
+from dynrb_jax.problem.graphs import Function, gradient_of
+from dynrb_jax.tracing.terms import UNKNOWN
 
 SIZE = 4
 RANDOM = np.random.default_rng(0)
@@ -72,7 +74,7 @@ FORMS = {
 @pytest.mark.parametrize("form", FORMS)
 def test_each_form_has_the_products_of_the_lifted_evaluator(form):
     system, params = check_system(FORMS[form], PARAMS)
-    assert read_degree(system, params) == system.degree
+    assert gradient_of(system, params).degree == system.degree
     basis, x, v = tuple(RANDOM.normal(size=(2, 2, SIZE))), *RANDOM.normal(size=(2, 2, 5))
 
     @jax.jit
@@ -88,7 +90,7 @@ def test_a_force_counts_towards_the_degree_and_the_leaves_that_enter():
     system, params = system_of(
         lambda q, p, s: p @ p + s["a"][0], 2, force=lambda q, p, s: (0 * q, -s["g"] * p**3)
     )
-    assert read_degree(system, params) == 4
+    assert gradient_of(system, params).degree == 4
     assert leaves_that_enter(system, params) == (False, True)
     with pytest.raises(ValueError, match="degree=2.*`force`"):
         check_degree(system, params)
@@ -118,7 +120,7 @@ def test_a_cosine_behind_a_mutable_array_is_refused():
 @pytest.mark.slow
 @pytest.mark.optimised
 def test_a_misreading_is_caught_by_the_run(monkeypatch):
-    monkeypatch.setattr("dynrb_jax.evaluators.choice.read", lambda *_: Reading({(1, 0, 0)}))
+    monkeypatch.setattr(Function, "terms", frozenset({(1, 0, 0)}))
     problem = drb.Problem(lambda q, p, s: p @ p + jnp.sum(q**2 + q), start, degree=2)
     with pytest.warns(UserWarning, match="polynomial"):
         drb.solve(problem, PARAMS, [0, 0.1], rank=2, dt=0.05, evaluator="polynomial")
@@ -127,7 +129,7 @@ def test_a_misreading_is_caught_by_the_run(monkeypatch):
 def test_the_degree_is_read_while_a_coefficient_is_traced():
     def vet(k):
         system, params = system_of(lambda q, p, s: p @ p + k * jnp.linalg.norm(q) ** 4, 4)
-        assert read_degree(system, params) == 4
+        assert gradient_of(system, params).degree == 4
 
     jax.eval_shape(vet, 2.0)
 
@@ -185,12 +187,12 @@ def generated(seed, spoiled):
 def test_the_terms_of_a_generated_polynomial_span_its_gradient(seed):
     energy, degree = generated(seed, spoiled=False)
     system, params = system_of(energy)
-    assert read_degree(system, params) <= degree
+    assert gradient_of(system, params).degree <= degree
     # Along a ray, ∇H(xu, g) must be a combination of the monomials xⁱgʲ that were read.
     (q, p), (x, g) = RANDOM.normal(size=(2, SIZE)), RANDOM.uniform(-1, 1, (2, 60))
     gradient = jax.jit(jax.vmap(jax.grad(energy, (0, 1))))
     values = np.hstack(gradient(np.outer(x, q), np.outer(x, p), {"g": g}))
-    monomials = np.transpose([x**i * g**j for i, _, j in read(system, params).terms])
+    monomials = np.transpose([x**i * g**j for i, _, j in gradient_of(system, params).terms])
     fitted = monomials @ np.linalg.lstsq(monomials, values)[0]
     assert_allclose(fitted, values, atol=1e-10 * np.abs(values).max())
 
@@ -198,4 +200,4 @@ def test_the_terms_of_a_generated_polynomial_span_its_gradient(seed):
 @pytest.mark.slow
 def test_no_generated_energy_with_another_function_is_read_as_a_polynomial():
     for seed in range(24):
-        assert read_degree(*system_of(generated(seed, spoiled=True)[0])) is None
+        assert gradient_of(*system_of(generated(seed, spoiled=True)[0])).degree > UNKNOWN

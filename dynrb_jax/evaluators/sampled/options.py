@@ -5,6 +5,7 @@ import dataclasses
 from ...core.values import check_integer
 from ...tracing.islands import Chart
 
+# Floors for small ranks, where the usual multiples would leave too few to fit and to test.
 _FEWEST_SITES = 8
 _FEWEST_PROBES = 48
 

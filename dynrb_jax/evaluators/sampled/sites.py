@@ -12,9 +12,14 @@ from ...tracing.islands import Chart
 from .readings import Sites, real_rows
 from .survey import Probes, survey
 
+# The sites are picked among so many grid points, so that the pivoting costs the same on any grid.
 _CANDIDATES = 256
-# The probes whose variance gives the density of the candidates.
-_SCOUTS = 6
+# So many probes are evaluated once more, since their variance gives the density of the candidates.
+_DENSITY_PROBES = 6
+# Added to that density, whose peak is about one, so that it is nowhere zero.
+_LEAST_DENSITY = 1e-6
+# An output counts as round-off unless it is this many times its last digit.
+_SIGNIFICANT = 1e3
 
 
 def first_sites(chart: Chart, count: int) -> list[Sites]:
@@ -23,7 +28,7 @@ def first_sites(chart: Chart, count: int) -> list[Sites]:
 
 
 def choose_sites(chart: Chart, count: int, probes: Probes, seed: Int[Array, ""] | int) -> list:
-    """For each island, draw candidates, and take those whose remainders tell the most."""
+    """For each island, draw candidates, and take those with the largest remainders."""
     probes, sites = jax.lax.stop_gradient(probes), first_sites(chart, count)
     if all(island.size <= count for island in chart.islands):
         return sites
@@ -51,16 +56,16 @@ def _draw(chart: Chart, count: int, probes: Probes, seed: Int[Array, ""] | int) 
         whole = (real_rows(evaluate(island.outputs, known), dtype) for island in chart.islands)
         return [jnp.stack([x.ravel() for x in parts]) for parts in whole]
 
-    luck = noise(probes.fitted.shape, jnp.float32, seed)
-    scouts = jax.lax.top_k(jnp.where(probes.fitted, luck, -2), min(_SCOUTS, len(luck)))[1]
-    params = jax.tree.map(lambda x: x[scouts], probes.params)
-    tables = jax.vmap(outputs, out_axes=-1)(lift_rows(probes.x.T[scouts], probes.basis), params)
+    scores = noise(probes.fitted.shape, jnp.float32, seed)
+    few = jax.lax.top_k(jnp.where(probes.fitted, scores, -2), min(_DENSITY_PROBES, len(scores)))[1]
+    params = jax.tree.map(lambda x: x[few], probes.params)
+    tables = jax.vmap(outputs, out_axes=-1)(lift_rows(probes.x.T[few], probes.basis), params)
     candidates = first_sites(chart, count)
     for i, table in enumerate(jax.lax.stop_gradient(tables)):
         if table.shape[1] > count:
             floor = jnp.finfo(dtype).eps * jnp.abs(table).max(axis=(1, 2), keepdims=True)
             variance = (_comparable(table - table[..., :1], floor) ** 2).sum(axis=(0, 2))
-            mass = jnp.cumsum(jnp.sqrt(jnp.sqrt(variance)) + 1e-6)
+            mass = jnp.cumsum(jnp.sqrt(jnp.sqrt(variance)) + _LEAST_DENSITY)
             # One draw from each of `count` equal shares of the mass.
             shares = (
                 np.arange(count, dtype=dtype) + (1 + noise((count,), dtype, seed)) / 2
@@ -73,7 +78,9 @@ def _draw(chart: Chart, count: int, probes: Probes, seed: Int[Array, ""] | int) 
 def _comparable(table: Float[Array, "outputs sites probes"], floor: Array) -> Array:
     """Each output in units of its largest entry; but one that is only round-off stays small."""
     table = finite_part(table)
-    size = jnp.maximum(jnp.abs(table), 1e3 * finite_part(floor)).max(axis=(1, 2), keepdims=True)
+    size = jnp.maximum(jnp.abs(table), _SIGNIFICANT * finite_part(floor)).max(
+        axis=(1, 2), keepdims=True
+    )
     return table / jnp.where(size > 0, size, 1)
 
 

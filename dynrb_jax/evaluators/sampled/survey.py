@@ -12,13 +12,14 @@ from jaxtyping import Array, Bool, Float, PyTree
 from ...core.chunks import chunk_size, count_samples, map_chunks
 from ...core.linalg import dot, finite_part
 from ...core.rows import Fields, combine_rows, lift_rows, project_rows
-from ...tracing.derivatives import bluntly
+from ...tracing.derivatives import apply_for_linearizing
 from ...tracing.graph import evaluate
 from ...tracing.islands import Chart
 from .readings import Rows, Sites, at_sites, flatten, real_rows
 
-# The mean is no place to linearise if a feature there is this much larger than at any probe.
-_WILD = 10
+# If a feature at the mean is this much larger than at any probe, the mean is near a singularity
+# of H, and the linearisation is about a probe.
+_MOST_FEATURE_RATIO = 10
 # The round-off in a feature, in units of its last digit.
 _NOISE = 8
 
@@ -42,7 +43,7 @@ class Table(NamedTuple):
 
 
 class Survey(NamedTuple):
-    """What the probes show."""
+    """The probes' results, and their readings at the sites."""
 
     projected: Float[Array, "dual probes"]
     combined: Fields
@@ -91,8 +92,10 @@ def survey(
     first, seen = len(values) - len(blocks), jnp.pad(probes.fitted, (0, 1))
     sizes = jnp.abs(jax.lax.stop_gradient(values[first:])).max(axis=1, where=seen, initial=0)
     sizes = jnp.where(blocks[:, None] == blocks, sizes, 0).max(axis=1, initial=0)
-    tame = (jnp.abs(values[first:, -1]) <= _WILD * sizes).all() & jnp.isfinite(values[:, -1]).all()
-    centre = jnp.where(tame, count, jnp.argmax(probes.fitted))
+    regular = (jnp.abs(values[first:, -1]) <= _MOST_FEATURE_RATIO * sizes).all() & jnp.isfinite(
+        values[:, -1]
+    ).all()
+    centre = jnp.where(regular, count, jnp.argmax(probes.fitted))
 
     sample = jax.tree.map(lambda leaf: leaf[centre], params)
     slopes = _linearize(chart, sites, probes, dual, x[:, centre], sample)
@@ -165,7 +168,7 @@ def _linearize(
     def read(fields: Fields, varied: list[Array]) -> tuple[Fields, Array]:
         leaves = known | dict(zip(chart.variables, varied, strict=True))
         sample = jax.tree.unflatten(tree, leaves.values())
-        return _read(chart, sites, probes.t, x.dtype, fields, sample, bluntly)
+        return _read(chart, sites, probes.t, x.dtype, fields, sample, apply_for_linearizing)
 
     point = (lift_rows(x, probes.basis), [known[leaf] for leaf in chart.variables])
     units = np.split(np.eye(sum(sizes)), np.cumsum(sizes)[:-1], axis=1)[1:]
