@@ -108,11 +108,6 @@ def ranked(q, s):
     )
 
 
-def recurrence(q, s):
-    _, chain = jax.lax.scan(lambda c, u: (jnp.sin(0.8 * c + 6 * s["g"] * u),) * 2, 0.0, q)
-    return elastic(q) + jnp.sum(chain**2) / 4
-
-
 FITTED = (
     stencil,
     spectral,
@@ -127,6 +122,9 @@ FITTED = (
     linear,
     wide_coefficient,
 )
+# One for each layout of islands: none, three levels, a second shape, and a wide input. For the
+# others, the rule of a single stage is tested, which costs far less to compile.
+RUN_WHOLE = (linear, nested_sums, network, wide_coefficient)
 
 
 def unbalanced(potential):

@@ -42,8 +42,11 @@ def system_of(hamiltonian, degree):
     return check_system(drb.Problem(hamiltonian, lambda s: tuple(s["start"]), degree), PARAMS)
 
 
-@pytest.mark.parametrize("evaluator", ["lifted", "polynomial"])
-@pytest.mark.parametrize("case", POLYNOMIALS)
+@pytest.mark.parametrize(
+    ("case", "evaluator"),
+    # The lifted evaluator treats every H alike.
+    [("no state", "lifted"), ("quartic", "lifted"), *((x, "polynomial") for x in POLYNOMIALS)],
+)
 def test_products_equal_the_dense_ones(case, evaluator, monkeypatch):
     # Three chunks, the last of them not full.
     for module in ("lifted", "monomials"):

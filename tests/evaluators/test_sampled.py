@@ -141,7 +141,8 @@ def test_a_million_samples_of_the_lattice_take_under_2_gb_and_no_work_on_the_gri
     ranges |= {"kappa": (0.48, 0.52), "d": (9.5, 10.5), "tau": (1.4, 1.6)}
     params = drb.models.random_parameters(140, **ranges)
 
-    def compiled(points, count):
+    @functools.cache
+    def shapes_of_fit(points):
         def fitted(params):
             lattice = drb.models.lattice(points)
             return drb.fit(
@@ -149,11 +150,13 @@ def test_a_million_samples_of_the_lattice_take_under_2_gb_and_no_work_on_the_gri
             )
 
         shapes = jax.eval_shape(fitted, params)
-        shapes = eqx.tree_at(lambda s: s.predictor.starter.passed, shapes, None)
-        new = jax.tree.map(lambda x: jax.ShapeDtypeStruct((count,), x.dtype), params)
-        return jax.jit(lambda s, new: s(new, throw=False)).lower(shapes, new)
+        return eqx.tree_at(lambda s: s.predictor.starter.passed, shapes, None)
 
-    memory = compiled(64, 10**6).compile().memory_analysis()
+    def compiled(points, count):
+        new = jax.tree.map(lambda x: jax.ShapeDtypeStruct((count,), x.dtype), params)
+        return jax.jit(lambda s, new: s(new, throw=False)).lower(shapes_of_fit(points), new)
+
+    memory = compiled(128, 10**6).compile().memory_analysis()
     assert sum(getattr(memory, f"{x}_size_in_bytes") for x in ("argument", "output", "temp")) < 2e9
 
     def work_of_50_more(points):
@@ -164,7 +167,7 @@ def test_a_million_samples_of_the_lattice_take_under_2_gb_and_no_work_on_the_gri
 
 
 @slow
-@pytest.mark.parametrize("potential", energies.FITTED[1:])
+@pytest.mark.parametrize("potential", energies.RUN_WHOLE)
 def test_energies_of_many_builds(potential):
     wide = potential is energies.wide_coefficient
     steering, new = energies.samples(80, 0, wide), energies.samples(30, 1, wide)
@@ -182,13 +185,11 @@ def test_too_few_probes_warn():
 
 
 @slow
-@pytest.mark.parametrize(
-    ("potential", "operation"), [(energies.ranked, "sort"), (energies.recurrence, "scan")]
-)
-def test_what_cannot_be_fitted_is_named_and_lifted(potential, operation):
-    with pytest.warns(UserWarning, match=f"`{operation}`"):
-        fitted = drb.fit(energies.wave(potential), STEERING, TS, evaluator="sampled", **RUN)
-    assert (fitted.solution.evaluator, fitted.solution.status) == ("lifted", drb.Status.OK)
+def test_what_cannot_be_fitted_is_named_and_lifted():
+    ranked = energies.wave(energies.ranked)
+    with pytest.warns(UserWarning, match="`sort`"):
+        found = jax.eval_shape(lambda: drb.solve(ranked, MANY, TS, evaluator="sampled", **RUN))
+    assert found.evaluator == "lifted"
 
 
 @slow

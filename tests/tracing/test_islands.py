@@ -115,7 +115,14 @@ def bumps(params, rank=4):
     return (rows, 0 * rows), rows @ q.T
 
 
-@pytest.mark.parametrize("potential", [energies.nested_sums, energies.wide_coefficient])
+@pytest.mark.parametrize(
+    "potential",
+    [
+        pytest.param(x, marks=[pytest.mark.slow] * (x is not energies.convolution))
+        for x in energies.FITTED[1:]
+        if x not in energies.RUN_WHOLE
+    ],
+)
 def test_a_rule_holds_for_samples_that_it_has_not_seen(potential):
     system, params, _ = charted(potential, 80)
     assert rule_errors(system, params, *bumps(params), 12)[60:].max() < 1e-2
