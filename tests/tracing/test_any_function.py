@@ -76,6 +76,7 @@ def assert_affine_between_islands(chart, message):
     random, count = np.random.default_rng(0), 2 * (2 * SIZE + count_features(chart, SIZE))
     fields, g = random.normal(size=(2, count, SIZE)) / 2, random.uniform(0.5, 1.5, count)
     for given, results in jax.device_get(jax.jit(jax.vmap(rows))(tuple(fields), g)):
+        given = given / np.maximum(np.abs(given).max(axis=0), 1)
         assert_same(given @ np.linalg.lstsq(given, results)[0], results, message)
 
 
