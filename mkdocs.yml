@@ -22,6 +22,7 @@ validation:
 nav:
   - index.md
   - problems.md
+  - routes.md
   - accuracy.md
   - choosing.md
   - surrogate.md

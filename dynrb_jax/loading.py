@@ -8,12 +8,15 @@ import jax
 from jaxtyping import PyTree
 
 from .core.archive import Archive, open_archive
+from .core.chunks import count_samples, join_samples, take_samples
 from .core.trees import key_paths
 from .problem.checks import check_problem, check_system, same_structure
 from .problem.problem import Problem, with_frame
 from .problem.samples import check_params, check_params_like, check_same_samples
 from .problem.system import System
 from .results.files import Record, read_record
+from .results.plan import Plan
+from .results.plan_files import read_plan
 from .results.solution import Solution
 from .surrogate.files import read_fit, read_params
 from .surrogate.fingerprint import check_fingerprint, refuse
@@ -24,10 +27,11 @@ from .surrogate.surrogate import Surrogate, amplitudes_of
 
 def load(
     path: str | os.PathLike, problem: Problem | None = None, params: PyTree = None
-) -> Solution | Surrogate:
-    """Read what `Solution.save` or `Surrogate.save` wrote. No code in the file is ever run.
+) -> Solution | Surrogate | Plan:
+    """Read a saved `Solution`, `Surrogate` or `Plan`. No code in the file is ever run.
 
     A solution lifts, and gives its moments and its states, on its own. A surrogate needs `problem`.
+    A plan needs nothing.
 
     Args:
         path: The file.
@@ -45,15 +49,18 @@ def load(
     if params is not None:
         params = check_params(params)
     with open_archive(path) as archive:
-        kind = archive.choice("kind", ("solution", "surrogate"))
+        kind = archive.choice("kind", ("solution", "surrogate", "plan"))
+        if kind == "plan":
+            return read_plan(archive)
         if kind == "surrogate" and problem is None:
             raise ValueError(
                 f"{path} holds a surrogate, which needs the problem's `initial` to start new "
                 "samples. Use `load(path, problem)`."
             )
         record = read_record(archive)
+        made_up = _count_made_up(archive, record)
         if params is not None:
-            check_same_samples(params, record.states.count, "file")
+            check_same_samples(params, record.states.count - made_up, "file")
         if problem is not None:
             problem = _in_frame_of(record, problem)
             if kind == "surrogate":
@@ -61,7 +68,17 @@ def load(
             if params is not None:
                 record, system, params = _join(record, problem, params)
                 problem = system.problem
-        return Solution(**record._asdict(), problem=problem, params=params)
+        return _solution(record, problem, params)
+
+
+def _solution(record: Record, problem: Problem | None, params: PyTree) -> Solution:
+    # A run by a plan began at `initial`.
+    return Solution(**record._asdict(), problem=problem, params=params, resumed=record.plan is None)
+
+
+def _count_made_up(archive: Archive, record: Record) -> int:
+    possible = range(record.states.count)
+    return int(archive.read("made_up", "integer", within=possible)) if "made_up" in archive else 0
 
 
 def _in_frame_of(record: Record, problem: Problem) -> Problem:
@@ -112,11 +129,11 @@ def _load_surrogate(archive: Archive, record: Record, problem: Problem, given: P
     verdict, predictor = read_fit(archive, record, params)
     check_fingerprint(archive, system, params)
 
-    solution = Solution(**record._asdict(), problem=system.problem, params=params)
-    surrogate = Surrogate(solution, verdict, predictor)
+    solution = _solution(record, system.problem, params)
+    surrogate = Surrogate(solution, verdict, predictor, _count_made_up(archive, record))
     predict = functools.partial(amplitudes_of, surrogate)
     if "rider/features" not in archive:
-        with archive.blamed("the arrays under `tape/` are not those that its method records"):
+        with archive.blamed("its arrays under `tape/` or `fitted/` do not go together"):
             jax.eval_shape(lambda: predict(params))
     elif not rules_apply(archive, predict, params, record.states):
         return refitted(surrogate, system) or refuse(
@@ -135,4 +152,7 @@ def _steering_samples(archive: Archive, record: Record, given: PyTree) -> PyTree
     if given is None:
         return stored
     like = jax.tree.unflatten(jax.tree.structure(given), jax.tree.leaves(stored))
-    return check_params_like(given, like)
+    given = check_params_like(given, like)
+    if "made_up" not in archive:
+        return given
+    return join_samples(given, take_samples(like, slice(count_samples(given), None)))

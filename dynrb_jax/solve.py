@@ -16,10 +16,11 @@ from .problem.checks import check_system
 from .problem.problem import Problem
 from .problem.system import System
 from .results.accuracy import distance_from_full
+from .results.following import follow_plan
 from .results.job import Options, run_job, solve_ensemble
 from .results.plan import Plan
 from .results.solution import Solution
-from .routes.tune import fit_within, solve_within
+from .routes.tune import RouteName, fit_within, solve_within
 from .solver.checks import check_method, check_state, check_times
 from .solver.evolve import Job
 from .solver.run import Settings
@@ -36,6 +37,7 @@ def solve(
     ts: Numbers,
     *,
     rtol: float | None = None,
+    route: RouteName | None = None,
     plan: Plan | None = None,
     rank: int | None = None,
     dt: float | None = None,
@@ -48,10 +50,11 @@ def solve(
     progress: bool = False,
     throw: bool = True,
 ) -> Solution:
-    """Solve the whole ensemble on one moving orthosymplectic basis.
+    """Solve every sample, and return them on one orthosymplectic basis for each saved time.
 
-    Give an accuracy as `rtol`, or a `plan` from `tune`, or choose `rank` and `dt` by hand. Only the
-    last goes with `method`, `evaluator`, `tol` and `start`.
+    Give an accuracy as `rtol`, which takes the cheapest route to it; or a `plan` from `tune`; or
+    run the reduced model by hand, with `rank` and `dt`. Only the last goes with `method`,
+    `evaluator`, `tol` and `start`.
 
     Args:
         problem: The system. With `rank` and `dt`, it is best after `balance`.
@@ -59,6 +62,8 @@ def solve(
         ts: The times to save, beginning with the start. Falling times run backward.
         rtol: The accuracy, as `tune` defines it. It needs concrete values. `Solution.error` then
             has the measured error, and `Solution.plan` the choices.
+        route: With `rtol`: `"full"`, `"interpolated"` or `"reduced"`. By default (`"auto"`), the
+            cheapest. `"interpolated"` ends as `"full"` if no fit passes its test.
         plan: The choices of an earlier `tune`. Unlike `rtol`, it works under `jit` and `grad`.
         rank: n, the number of canonical pairs; the basis has 2n columns. With `tol`, the ceiling.
         dt: The longest step. Each gap of `ts` is cut into equal steps. Like `ts`, it is concrete.
@@ -72,15 +77,19 @@ def solve(
         mesh: Spread the samples over all the devices of this mesh. By default, the run
             stays on the devices that hold `params` or `start`.
         progress: Draw a progress bar.
-        throw: Raise for a failure and warn for a warning. If False, see `Solution.status`.
+        throw: Raise for a failure and warn for a warning. If False, see `Solution.status`
+            and `Solution.failed`.
 
     Raises:
         ValueError: Bad input; also `TypeError`.
         RuntimeError: The run blew up, an implicit stage did not converge, or `rtol` cannot be had.
     """
-    options = Options(rank, dt, method, evaluator, weights, tol, start, progress, throw, rtol, plan)
+    by_hand = (rank, dt, method, evaluator, weights, tol, start)
+    options = Options(*by_hand, progress, throw, rtol, plan, route)
     if rtol is not None:
         return solve_within(problem, params, ts, options, mesh)
+    if plan is not None and plan.route != "reduced":
+        return follow_plan(problem, params, ts, options, mesh)[0]
     return solve_ensemble(problem, params, ts, options, mesh)
 
 
@@ -90,6 +99,7 @@ def fit(
     ts: Numbers,
     *,
     rtol: float | None = None,
+    route: RouteName | None = None,
     plan: Plan | None = None,
     rank: int | None = None,
     dt: float | None = None,
@@ -103,8 +113,9 @@ def fit(
 ) -> Surrogate:
     """Solve a few samples, and return a `Surrogate` that solves new ones on their basis.
 
-    One or two hundred samples that span the parameters' range are enough. With `rtol`, some of
-    them are first kept out of the fit, to measure the error of a new sample.
+    One or two hundred samples that span the parameters' range are enough. With `rtol`, the error
+    of a new sample is measured on samples that it makes up between them. Its `route` is
+    `"reduced"` by default; or `"interpolated"`, or `"auto"` for the cheaper of those two.
 
     Under the polynomial evaluator a new sample's step costs nothing that grows with N, and under
     the sampled one neither does its start. Under the lifted one, each call solves the steering
@@ -112,7 +123,8 @@ def fit(
 
     The arguments are those of `solve`.
     """
-    options = Options(rank, dt, method, evaluator, weights, tol, None, progress, throw, rtol, plan)
+    by_hand = (rank, dt, method, evaluator, weights, tol, None)
+    options = Options(*by_hand, progress, throw, rtol, plan, route)
     if rtol is not None:
         return fit_within(problem, params, ts, options, mesh)
     return fit_ensemble(problem, params, ts, options, mesh)

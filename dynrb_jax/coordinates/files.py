@@ -1,7 +1,8 @@
-"""The entries under `frame/`: the map from the solver's coordinates to the user's."""
+"""The entries for the form of a state, and for the map from the solver's coordinates to it."""
 
 import dataclasses
 import itertools
+import operator
 
 import jax
 import jax.numpy as jnp
@@ -9,11 +10,13 @@ import numpy as np
 
 from ..core.archive import Archive, Entries, to_host
 from ..core.schema import Codec, Entry, Schema
+from ..core.trees import read_tree, tree_entries
 from .base import Frame
 from .canonical import Fourier, LeafwiseFourier, NormalModes, Scaled
-from .layout import Layout
+from .layout import ONE_ARRAY, Layout
 from .poisson import DensePoisson, FourierPoisson
 
+_MOST_AXES = 64
 _BALANCED = {"frequencies": Entry("frame/frequencies", "real", "pairs")}
 _FOURIER = _BALANCED | {"turns": Entry("frame/turns", "bool", "leaves", optional=True)}
 _POISSON = {
@@ -80,3 +83,35 @@ def read_frame(archive: Archive, layout: Layout, pairs: int) -> Frame:
         return frame
     archive.require(frame.frequencies is not None, "`frame/off_centre` goes with no frequencies")
     return dataclasses.replace(frame, off_centre=jax.device_put(np.True_))
+
+
+def layout_entries(layout: Layout) -> Entries:
+    entries: Entries = {
+        "precision": layout.dtype.name,
+        "shape": np.array(layout.shape, np.int64),
+        "complex": layout.is_complex,
+    }
+    if layout.tree == ONE_ARRAY:
+        return entries
+    shapes = jax.tree.unflatten(layout.tree, [np.array(shape, np.int64) for shape in layout.shapes])
+    return entries | tree_entries("leaves", shapes, by_attribute=True)
+
+
+def read_layout(archive: Archive) -> Layout:
+    dtype = np.dtype(archive.choice("precision", ("float32", "float64")))
+    if jax.dtypes.canonicalize_dtype(dtype) != dtype:
+        raise ValueError(
+            f"{archive.path} holds float64 numbers, which JAX would now round to float32. Call "
+            '`jax.config.update("jax_enable_x64", True)` before loading it.'
+        )
+    shape = archive.read("shape", "integer", None, range(1, 2**62))
+    archive.require(shape.ndim == 1 and len(shape) <= _MOST_AXES, "`shape` is no list of lengths")
+    is_complex = bool(archive.optional("complex", "bool", ()))
+    stored = read_tree(archive, "leaves") if "leaves/skeleton" in archive else shape
+    with archive.blamed("`leaves/` does not hold shapes"):
+        leaves, tree = jax.tree.flatten(stored)
+        shapes = tuple(tuple(map(operator.index, leaf.tolist())) for leaf in leaves)
+    layout = Layout(shapes, dtype, tree, is_complex)
+    valid = all(len(s) <= _MOST_AXES and min(s, default=0) >= 0 for s in shapes)
+    archive.require(valid and layout.shape == tuple(shape), "`leaves/` do not add up to `shape`")
+    return layout

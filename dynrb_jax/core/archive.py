@@ -14,7 +14,7 @@ from numpy.lib import format as npy
 from .atomic import replacing
 
 FORMAT = "dynrb-jax"
-VERSION = 2
+VERSION = 3
 MOST_BYTES = 2**36
 MOST_ENTRIES = 10_000
 # `save` does not compress. A file that was compressed later may swell this much, past an allowance.
@@ -63,6 +63,10 @@ def write_archive(path: str | os.PathLike, kind: str, entries: Entries) -> None:
                 npy.write_array(member, array, allow_pickle=False)
 
 
+def in_folder(folder: str, entries: Entries) -> Entries:
+    return {f"{folder}/{name}": value for name, value in entries.items()}
+
+
 def _check_limits(path: str | os.PathLike, count: int, size: int, most_bytes: int) -> None:
     if count > MOST_ENTRIES or size > most_bytes:
         raise ValueError(
@@ -75,9 +79,14 @@ def _check_limits(path: str | os.PathLike, count: int, size: int, most_bytes: in
 class Archive:
     """An open file of ours."""
 
-    def __init__(self, path: str | os.PathLike, members: zipfile.ZipFile):
-        self.path, self._members = path, members
-        self._sizes = {info.filename: info.file_size for info in members.infolist()}
+    def __init__(self, path: str | os.PathLike, members: zipfile.ZipFile, folder: str = ""):
+        self.path, self._members, self._folder = path, members, folder
+        inside = (info for info in members.infolist() if info.filename.startswith(folder))
+        self._sizes = {info.filename.removeprefix(folder): info.file_size for info in inside}
+
+    def under(self, folder: str) -> "Archive":
+        """The entries that `in_folder` put there, by their own names."""
+        return Archive(self.path, self._members, f"{self._folder}{folder}/")
 
     def __contains__(self, name: str) -> bool:
         return f"{name}.npy" in self._sizes
@@ -123,6 +132,7 @@ class Archive:
 
     @contextlib.contextmanager
     def _open(self, name: str) -> Iterator[IO[bytes]]:
+        name = self._folder + name
         with self.blamed(f"`{name}` cannot be read"), self._members.open(f"{name}.npy") as member:
             yield member
 
@@ -130,7 +140,7 @@ class Archive:
 @contextlib.contextmanager
 def open_archive(path: str | os.PathLike) -> Iterator[Archive]:
     """Open a file, having checked that it is ours, whole, within the limits and not too new."""
-    foreign = f"{path} is not a solution or a surrogate that `save` wrote"
+    foreign = f"{path} is not a solution or a surrogate that `save` wrote, nor a plan"
     with open(os.fspath(path), "rb") as file:
         with _failing_as(f"{foreign}, or it is cut short or damaged: it is not a whole .npz file."):
             members = zipfile.ZipFile(file)

@@ -7,6 +7,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Int, PyTree
 
 _CPU_BYTES = 2**20
@@ -40,8 +41,17 @@ def count_samples(samples: PyTree) -> int:
     return len(jax.tree.leaves(samples)[0])
 
 
-def take_samples(samples: PyTree, indices: Int[ArrayLike, "..."]) -> PyTree:
+def take_samples(samples: PyTree, indices: Int[ArrayLike, "..."] | slice | tuple) -> PyTree:
     return jax.tree.map(lambda x: x[indices], samples)
+
+
+def join_samples(*parts: PyTree) -> PyTree:
+    """One after another. NumPy's arrays stay so, and compile nothing."""
+
+    def join(*leaves: Any) -> Any:
+        return (np if all(isinstance(x, np.ndarray) for x in leaves) else jnp).concatenate(leaves)
+
+    return jax.tree.map(join, *parts)
 
 
 def take_one(samples: PyTree, index: Int[Array, ""], axis: int = 0) -> PyTree:

@@ -29,7 +29,7 @@ def count_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def map_threads(function: Callable, items: Sequence, mesh: Any = None) -> list:
+def map_threads(function: Callable, items: Sequence | np.ndarray, mesh: Any = None) -> list:
     """Apply a function that calls compiled programs, on all cores. A mesh or a GPU needs none."""
     if len(items) <= 1 or mesh is not None or working_device().platform != "cpu":
         return list(map(function, items))

@@ -1,7 +1,6 @@
 """How far a reduced solution lies from the full model's."""
 
 import dataclasses
-import math
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -13,11 +12,15 @@ from jaxtyping import Array, Bool, Complex, Float, PyTree
 from ..coordinates import Frame
 from ..core import devices
 from ..core.chunks import map_chunks, take_samples
+from ..core.compiling import jit_for
 from ..core.linalg import gram, join, length
-from ..core.rows import lift_rows
+from ..core.rows import Fields, lift_rows
 from ..core.status import Status, Verdict, traced
 from ..core.values import check_count
-from ..methods.unreduced import FullScheme, usual_method
+from ..full.norms import mean_norm, norm
+from ..full.referee import Referee
+from ..full.solver import Resumed
+from ..methods.unreduced import usual_method
 from ..problem.checks import check_system
 from ..problem.problem import Problem
 from ..problem.system import System
@@ -27,8 +30,10 @@ from ..solver.schedule import Schedule
 from ..solver.state import State, at_index, shown_coordinates
 from .solution import Solution
 
-_MOST_HALVINGS = 10
-_BATCH_BYTES = 2**18
+# The accuracy of the first full solves, in the sense of `rtol`.
+_FIRST_ACCURACY = 1e-3
+# They must err this many times less than the solution, unless that is within so many round-offs.
+_MARGIN, _ROUND_OFF = 20, 100
 
 
 def estimate_error(
@@ -36,8 +41,8 @@ def estimate_error(
 ) -> Float[Array, ""]:
     """Estimate the Frobenius distance from the full model at the last time, from a few samples.
 
-    The estimate includes the error of the time steps. The full model's step is halved until the
-    estimate settles, so this runs outside `jit`. For a run that went on from `start=`, it is the
+    The estimate includes the error of the time steps. It needs concrete values, so it runs outside
+    `jit`. For a run that went on from `start=`, it is the
     error made since then.
 
     Args:
@@ -66,33 +71,40 @@ def estimate_error(
     picked, shares = _pick(x / (np.abs(x).max() or 1), samples)
     system, params, frame = devices.on_host((system, params, solution.frame))
     duration = states.t[-1] - states.t[0] if solution.duration is None else solution.duration
-    start, span = float(states.t[0]), float(duration)
-    steps = max(math.ceil(abs(span) / (float(solution.longest_step) or 1) - 1e-3), 1)
+    # H sees the time only if it is driven, and a start at zero spares the span its round-off.
+    ts = float(states.t[0]) * system.time_dependent + np.array([0, float(duration)])
     # The sampled evaluator only approximates a start, and so cannot be told from another's.
     resumed = solution.resumed and not (solution.evaluator == "sampled" and states.fresh[0])
-    size = min(len(picked), max(full_chunk_size(system), _BATCH_BYTES // system.sample_bytes))
-    # The last batch is filled up with repeats, so that one program serves all.
-    batches = np.resize(picked, (-(-len(picked) // size), size))
+    few, convert = take_samples(params, picked), jit_for(len(picked) * system.entries, _lift_ends)
+    starts, reduced = devices.on_host(convert(system, few, _ends(states, picked), frame, resumed))
+    distance = _distance(system, Resumed(few, starts), ts, reduced, shares)
+    return jax.device_put(system.layout.dtype.type(distance))
 
-    def norms(batch: np.ndarray, steps: int) -> np.ndarray:
-        few, clock = take_samples(params, batch), np.array([start, span / steps])
-        fields = _compare(
-            system, few, _ends(states, batch), frame, clock, np.asarray(steps), resumed
-        )
-        full, reduced = np.asarray(fields, float)
-        with np.errstate(all="ignore"):
-            return np.hypot.reduce([full - reduced, reduced], axis=2)
 
-    previous, eps = np.nan, float(np.finfo(shown.dtype).eps)
-    for halvings in range(1, _MOST_HALVINGS + 1):
-        found = np.hstack([norms(batch, steps * 2**halvings) for batch in batches])
-        estimate, whole = (math.hypot(*(np.sqrt(shares) * x[: len(picked)])) for x in found)
-        if abs(estimate - previous) <= estimate / 10 + 100 * eps * whole < math.inf:
-            return jax.device_put(system.layout.dtype.type(estimate))
-        previous = estimate
-    raise RuntimeError(
-        f"The full model did not settle, even with steps {2**_MOST_HALVINGS} times shorter than "
-        "the solution's. `balance` the problem, or solve with a smaller `dt`."
+def _distance(
+    system: System, samples: Resumed, ts: np.ndarray, reduced: np.ndarray, shares: np.ndarray
+) -> float:
+    """From full solves that are far more accurate than `reduced` turns out to be."""
+    allowed, typical = _FIRST_ACCURACY, np.ones(len(shares), bool)
+    floor = _ROUND_OFF * np.finfo(reduced.dtype).eps
+    while True:
+        counts = len(shares), len(shares)
+        referee = Referee(system, samples, typical, ts, (allowed, 1), counts, None, _unsettled)
+        while (solves := referee.solve(samples, shares / shares.sum())) is None:
+            pass
+        if not solves.finished.all():
+            raise _unsettled()
+        distance = float(mean_norm(norm(solves.fields[:, -1] - reduced), shares))
+        doubt = float(norm(referee.error[-1] * referee.scale.divisors())) * shares.sum() ** 0.5
+        if distance >= _MARGIN * doubt or allowed <= floor or referee.allowed > allowed:
+            return distance
+        allowed = max(min(allowed, referee.error.max()) * distance / doubt / _MARGIN**2, floor)
+
+
+def _unsettled(*_: Any) -> RuntimeError:
+    return RuntimeError(
+        "The full model did not settle, however short its steps. The motion may be chaotic, or a "
+        "sample may collapse: shorten the run."
     )
 
 
@@ -125,31 +137,23 @@ def _ends(states: Any, picked: np.ndarray) -> _Ends:
     return _Ends(states.modes[[0, -1]], next(x), next(x), np.asarray(states.fresh[0]))
 
 
-@eqx.filter_jit
-def _compare(
-    system: System, params: PyTree, ends: _Ends, frame: Frame, clock: Any, steps: Any, resumed: bool
-) -> Float[Array, "2 samples entries"]:
-    """The full model after `steps`, whose start and length are in `clock`; and the reduced one.
+def _lift_ends(
+    system: System, params: PyTree, ends: _Ends, frame: Frame, resumed: bool
+) -> tuple[Fields, Float[Array, "samples entries"]]:
+    """Where the full model begins, and where the reduced one ends.
 
     The full model begins at `initial`. If the run was `resumed` from a state, it begins there,
     unless that state is just the projection of `initial`.
     """
     frame, (first, last) = frame.frozen(system.layout.dtype), jnp.asarray(ends.modes)
-    start, (t, dt) = jax.vmap(system.initial)(params), clock
+    start = jax.vmap(system.initial)(params)
     if resumed:
         x, c = jnp.asarray(ends.first), frame.encode(start)
         missed = length(gram(c, first) - join(x.T[: 2 * len(first)]).T)
         same = ends.fresh & (missed <= jnp.finfo(c.dtype).eps ** 0.5 * length(c))[:, None]
         pairs = zip(start, lift_rows(x, frame.directions(first)), strict=True)
         start = tuple(jnp.where(same, *pair) for pair in pairs)
-    scheme = FullScheme(system, params, start, usual_method(system), together=True)
-
-    def advance(index: Array, state: PyTree) -> PyTree:
-        return scheme.step(state, t + index * dt, dt.astype(system.layout.dtype))[0]
-
-    full = scheme.decode(jax.lax.fori_loop(0, steps, advance, scheme.encode(start)))
-    reduced = lift_rows(jnp.asarray(ends.last), frame.directions(last))
-    return jnp.stack([jnp.hstack(full), jnp.hstack(reduced)])
+    return start, jnp.hstack(lift_rows(jnp.asarray(ends.last), frame.directions(last)))
 
 
 @eqx.filter_jit

@@ -1,23 +1,21 @@
 """The entries of every file: a run's factors at the saved times, and how it ended."""
 
-import operator
 from typing import NamedTuple
 
 import equinox as eqx
-import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ..coordinates import Frame
-from ..coordinates.files import frame_entries, read_frame
-from ..coordinates.layout import ONE_ARRAY, Layout
+from ..coordinates.files import frame_entries, layout_entries, read_frame, read_layout
+from ..coordinates.layout import Layout
 from ..core.archive import Archive, Entries, to_host
 from ..core.schema import Codec, Entry
 from ..core.status import Status
-from ..core.trees import read_tree, tree_entries
 from ..solver.state import State
+from .plan import ROUTES, Plan
+from .plan_files import plan_entries, read_plan
 
-_MOST_AXES = 64
 # A `State` in two parts, since the frame needs the first and gives the sizes of the second.
 _BASES = {
     "t": Entry("ts", "time", "times"),
@@ -40,6 +38,7 @@ _RECORD = {
     "sampling_error": Entry("sampling_error", "float", optional=True),
     "error": Entry("error", "float", optional=True),
     "duration": Entry("duration", "float", optional=True),
+    "own_solves": Entry("solved", "bool", "samples", optional=True),
 }
 
 
@@ -56,6 +55,9 @@ class Record(NamedTuple):
     sampling_error: Float[Array, ""] | None
     error: Float[Array, ""] | None
     duration: Float[Array, ""] | None
+    own_solves: Bool[Array, " samples"] | None
+    route: str
+    plan: Plan | None
 
 
 def codec_of(states: State) -> Codec:
@@ -75,15 +77,17 @@ def record_entries(record: Record) -> Entries:
         )
     codec = codec_of(states)
     return {
-        **_layout_entries(states.layout),
+        **layout_entries(states.layout),
         **codec.write(_BASES | _SAMPLES, states),
         **codec.write(_RECORD, record),
         **frame_entries(record.frame, states.layout.dtype),
+        "route": record.route,
+        **({} if record.plan is None else plan_entries(record.plan)),
     }
 
 
 def read_record(archive: Archive) -> Record:
-    layout = _read_layout(archive)
+    layout = read_layout(archive)
     codec = Codec(layout.dtype, codes=np.iinfo(np.int32).max)
     arrays = codec.read(archive, _BASES)
     _, rank, pairs = arrays["modes"].shape
@@ -95,42 +99,12 @@ def read_record(archive: Archive) -> Record:
     states = State(
         **arrays, stamp=_stamp(frame, layout), layout=layout, count=codec.sizes["samples"]
     )
-    record = Record(states=states, frame=frame, **codec.read(archive, _RECORD))
+    route = archive.choice("route", ROUTES) if "route" in archive else "reduced"
+    plan = read_plan(archive) if "plan/route" in archive else None
+    record = Record(states, frame=frame, route=route, plan=plan, **codec.read(archive, _RECORD))
     known = int(record.status) in list(Status)
     archive.require(known, f"`status` is {record.status}, which is no known code")
     return record
-
-
-def _layout_entries(layout: Layout) -> Entries:
-    entries: Entries = {
-        "precision": layout.dtype.name,
-        "shape": np.array(layout.shape, np.int64),
-        "complex": layout.is_complex,
-    }
-    if layout.tree == ONE_ARRAY:
-        return entries
-    shapes = jax.tree.unflatten(layout.tree, [np.array(shape, np.int64) for shape in layout.shapes])
-    return entries | tree_entries("leaves", shapes, by_attribute=True)
-
-
-def _read_layout(archive: Archive) -> Layout:
-    dtype = np.dtype(archive.choice("precision", ("float32", "float64")))
-    if jax.dtypes.canonicalize_dtype(dtype) != dtype:
-        raise ValueError(
-            f"{archive.path} holds float64 numbers, which JAX would now round to float32. Call "
-            '`jax.config.update("jax_enable_x64", True)` before loading it.'
-        )
-    shape = archive.read("shape", "integer", None, range(1, 2**62))
-    archive.require(shape.ndim == 1 and len(shape) <= _MOST_AXES, "`shape` is no list of lengths")
-    is_complex = bool(archive.optional("complex", "bool", ()))
-    stored = read_tree(archive, "leaves") if "leaves/skeleton" in archive else shape
-    with archive.blamed("`leaves/` does not hold shapes"):
-        leaves, tree = jax.tree.flatten(stored)
-        shapes = tuple(tuple(map(operator.index, leaf.tolist())) for leaf in leaves)
-    layout = Layout(shapes, dtype, tree, is_complex)
-    valid = all(len(s) <= _MOST_AXES and min(s, default=0) >= 0 for s in shapes)
-    archive.require(valid and layout.shape == tuple(shape), "`leaves/` do not add up to `shape`")
-    return layout
 
 
 @eqx.filter_jit

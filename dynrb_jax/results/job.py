@@ -51,6 +51,7 @@ class Options:
     throw: bool = True
     rtol: Any = None
     plan: Plan | None = None
+    route: Any = None
 
     def __post_init__(self) -> None:
         """There are three ways to choose how to solve, and exactly one must be taken."""
@@ -59,6 +60,10 @@ class Options:
         if len(given) > 1 and given[0] not in by_hand:
             raise TypeError(
                 f"`{given[0]}` makes the choice that `{given[1]}` would. Give only one."
+            )
+        if self.route is not None and self.rtol is None:
+            raise TypeError(
+                "`route` needs `rtol`. A `plan` has its own route, and `rank` is the reduced one."
             )
         if given[:1] not in (["rtol"], ["plan"]) and (self.rank is None or self.dt is None):
             raise TypeError("Give an accuracy as `rtol`, or a `plan`, or both `rank` and `dt`.")

@@ -1,4 +1,4 @@
-"""Choose coordinates, steps, a rank and an evaluator for an accuracy.
+"""The three routes to an accuracy, and the choice among them.
 
-The work is done on the host, on a few dozen samples that are solved at full order: the pilots.
+All start from a `Sweep`, which solves samples in full and keeps them. The work is done on the host.
 """

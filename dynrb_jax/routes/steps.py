@@ -1,72 +1,130 @@
-"""Find steps whose error, summed over the run, is within a budget.
+"""The coordinates and the steps of a reduced run, which all its samples share.
 
-Step doubling finds where the steps must be short. Their number is then set by the error of the
-whole run, against the same run with every step halved.
+The full solver shows where steps must be short. Their number is found by taking the pilots through
+the reduced model's own scheme at full order, against the referee's solves.
 """
 
 import itertools
 import math
-from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Float, PyTree
 
-from .norms import Sizes, ratio
-from .pilots import Pilots
+from ..balancing import refit_frame
+from ..core.chunks import take_samples
+from ..core.compiling import jit_soon
+from ..core.threads import map_threads
+from ..full import costs
+from ..full.norms import distances, relative
+from ..full.solver import MOST_STEPS
+from ..methods.unreduced import FullScheme, usual_method
+from ..problem.system import System
+from ..solver.loop import march
+from ..solver.schedule import Schedule
+from .frames import candidates, in_frame, is_balanced
+from .sweep import STEPS_SHARE, Sweep
 
-MOST_STEPS = 200_000
-# The error of a first, rough flight's steps, relative to each leaf's reach so far.
-ROUGH = 1e-4
-
-
-def adapt(
-    pilots: Pilots,
-    ts: np.ndarray,
-    tolerance: float,
-    reach: Sizes | None,
-    most: int,
-    tick: Callable[[], Any],
-) -> np.ndarray | None:
-    """Times through all of `ts`, each step of which errs by `tolerance` times the `reach`.
-
-    Without a `reach`, the distance so far stands in. None if it takes over `most` steps.
-    """
-    span, (size, blur) = abs(ts[-1] - ts[0]), pilots.sizes()
-    # A longer step could pass over a short pulse.
-    longest = span / 100 if pilots.system.time_dependent else span
-    times, states, so_far, dt = [float(ts[0])], pilots.starts, size / 20, longest / 16
-    if reach is None and pilots.system.time_dependent:
-        so_far = np.maximum(so_far, _largest_push(pilots, ts))
-    for end in ts:
-        while times[-1] != end:
-            t, left = times[-1], abs(end - times[-1])
-            # Equal steps to the saved time, so that no sliver is left.
-            pieces = math.ceil(left / min(dt, longest) - 1e-9)
-            h = (end - t) / pieces
-            if len(times) > most or t + h / 64 == t or abs(h) < 1e-13 * span:
-                return None
-            coarse = pilots.step(states, t, h)
-            fine = pilots.join(pilots.step(pilots.step(states, t, h / 2), t + h / 2, h / 2))
-            moved = np.maximum(so_far, pilots.mean_distance(fine, pilots.start))
-            allowed = tolerance * (moved if reach is None else reach) + 10 * blur
-            error = ratio(pilots.mean_distance(pilots.join(coarse), fine), allowed)
-            # A state that starts from nothing has no size to measure the first step by.
-            if error <= 1 or (len(times) == 1 and abs(h) < 1e-6 * span and error < math.inf):
-                times.append(end if pieces == 1 else t + h)
-                states, so_far = coarse, moved
-                tick()
-            change = np.clip(0.9 * max(error, 1e-9) ** -0.2, 0.2, 3)
-            # A step that a saved time cut short says nothing against a longer one.
-            dt = max(abs(h) * change, dt * (change >= 1))
-    return np.array(times)
+# So few steps leave other coordinates too little to gain for their compiling.
+_FEW_STEPS = 30
+# Later coordinates must save this much, since they cost more to apply or have no frequencies.
+_CLEAR_WIN = 0.8
+# The search for the fewest steps ends within this ratio, and moves by at most the second.
+_CLOSE, _FARTHEST = 1.25, 3
+# With this many times the full solver's steps, a scheme that still errs never will do.
+_HOPELESS = 100
+# A driven frame is fitted to this many of the pilots' states.
+_SNAPSHOTS = 32
 
 
-def _largest_push(pilots: Pilots, ts: np.ndarray) -> Sizes:
-    """How far one short step moves the start at any time, so that a pulse's tail is small."""
-    h = (ts[-1] - ts[0]) / 1e4
-    pushed = (pilots.step(pilots.starts, t, h) for t in np.linspace(ts[0], ts[-1] - h, 200))
-    moves = [pilots.mean_distance(pilots.join(states), pilots.start) for states in pushed]
-    return np.nan_to_num(moves, posinf=0).max(axis=0)
+class Steps(NamedTuple):
+    system: System
+    times: Float[np.ndarray, " steps+1"]
+    # What they leave in the pilots at full order.
+    error: float
+
+
+def choose_steps(sweep: Sweep) -> Steps | None:
+    """The frame in which the fewest steps spend their share of `rtol`. None if no steps do."""
+    raw, referee, best = sweep.request.system, sweep.referee, None
+    others = itertools.islice(candidates(raw, referee.pilots, sweep.ts), 1, None)
+    most = min(_HOPELESS * len(referee.busiest), MOST_STEPS) + len(sweep.ts)
+    for frame in itertools.chain([sweep.system.problem.frame], others):
+        system = in_frame(raw, frame)
+        if raw.time_dependent and not is_balanced(raw.problem.frame):
+            system = _refitted(sweep, system)
+        if (found := _fewest_steps(sweep, system, most)) is not None:
+            best, most = found, int(_CLEAR_WIN * len(found.times))
+            forced = len(sweep.ts) + np.ptp(sweep.ts) / (referee.control.longest or 1)
+            # No frame can gain much on a full solver that takes ω exactly.
+            if most < max(_FEW_STEPS + forced, 2 * len(referee.busiest) * referee.is_exponential):
+                break
+    return best
+
+
+def _fewest_steps(sweep: Sweep, system: System, most: int) -> Steps | None:
+    """Scale the full solver's steps. The error goes as their length to the fourth power."""
+    shape, budget = sweep.referee.busiest, STEPS_SHARE * sweep.rtol
+    longest = min(float(sweep.referee.control.longest), np.ptp(sweep.ts) or 1)
+    best, factor, too_few = None, min(1, most / len(shape)), 0.0
+    while len(times := rescale(shape, sweep.ts, factor, longest)) <= most:
+        if best is not None and len(times) * _CLOSE**0.5 > len(best.times):
+            break
+        error = _error_at_full_order(sweep, system, times)
+        if error <= budget:
+            best, enough = Steps(system, times, error), factor
+        else:
+            too_few = factor
+        factor *= np.clip(1.05 * (error / budget) ** 0.25, 1 / _FARTHEST, _FARTHEST)
+        if best is None:
+            factor = max(factor, 1.1 * too_few)
+        elif enough < _CLOSE * too_few:
+            break
+        elif not 1.1 * too_few < factor < enough:
+            factor = math.sqrt(too_few * enough) or enough
+    return best
+
+
+def _error_at_full_order(sweep: Sweep, system: System, times: np.ndarray) -> float:
+    referee, schedule = sweep.referee, Schedule.through(sweep.ts, times, bounded=False)
+    truth = referee.first.fields
+    halves = np.resize(np.arange(len(truth)), (2, -(-len(truth) // 2)))
+
+    def run(rows: np.ndarray) -> np.ndarray:
+        return np.asarray(jit_soon(_march)(system, take_samples(referee.pilots, rows), schedule))
+
+    fields = np.concatenate(map_threads(run, halves))[: len(truth)]
+    sweep.spent += len(truth) * len(times) * costs.step_cost(referee.solver, referee.gradient)
+    errors = relative(distances(fields, truth, system.layout), referee.scale.divisors_of(truth))
+    with np.errstate(over="ignore"):
+        return float(
+            np.nan_to_num(np.sqrt((errors**2).mean(axis=0)).max(), nan=np.inf, posinf=np.inf)
+        )
+
+
+def _march(system: System, params: PyTree, schedule: Schedule) -> Float[Array, "few times entries"]:
+    start = jax.vmap(system.initial)(params)
+    scheme = FullScheme(system, params, start, usual_method(system), together=True)
+
+    def advance(state: PyTree, t: Array, dt: Array, _: None) -> tuple:
+        return scheme.step(state, t, dt.astype(system.layout.dtype))[0], None
+
+    states, _ = march(advance, scheme.encode(start), schedule)
+    return jnp.concatenate(jax.vmap(scheme.decode, out_axes=1)(states), axis=2)
+
+
+def _refitted(sweep: Sweep, system: System) -> System:
+    """With the frame's turning rate and scheme fitted to the whole run, along which H changes."""
+    referee = sweep.referee
+    pilots = np.arange(_SNAPSHOTS) % len(referee.states)
+    stops = np.arange(_SNAPSHOTS) * len(referee.stops) // _SNAPSHOTS
+    fields = np.split(referee.states[pilots, stops], system.problem.frame.field_count, axis=1)
+    states = jax.device_put(
+        (tuple(fields), take_samples(referee.pilots, pilots), referee.stops[stops])
+    )
+    return in_frame(system, refit_frame(system, system.problem.frame, *states))
 
 
 def rescale(
@@ -83,10 +141,6 @@ def rescale(
             marks = np.linspace(first, last, math.ceil(last - first - 1e-6) + 1)[1:-1]
             pieces += [np.interp(marks, clock, times), np.array([end])]
     return np.concatenate(pieces)
-
-
-def halve(times: np.ndarray) -> np.ndarray:
-    return np.interp(np.arange(2 * len(times) - 1) / 2, np.arange(len(times)), times)
 
 
 def spread_over(values: np.ndarray, count: int) -> np.ndarray:

@@ -15,6 +15,7 @@ from ..results.files import Record, codec_of
 from ..riders.replay import Replay
 from ..solver.state import at_index
 from .coverage import Coverage
+from .planned import PlannedPredictor, planned_entries, read_planned
 from .predictor import Predictor, ReducedPredictor
 from .rules import Predict, read_starter, starter_entries, witness_entries
 from .tape import read_replay, replay_entries
@@ -39,6 +40,10 @@ _COVERAGE = {
 def fit_entries(
     predictor: Predictor, verdict: Verdict, params: PyTree, predict: Predict
 ) -> Entries:
+    entries = {"params/paths": key_paths(params), **tree_entries("params", params)}
+    entries |= Codec(np.dtype(float)).write(_VERDICT, verdict)
+    if isinstance(predictor, PlannedPredictor):
+        return entries | planned_entries(predictor)
     assert isinstance(predictor, ReducedPredictor)
     start, carrier, coverage = predictor.start, predictor.carrier, predictor.coverage
     if not isinstance(carrier, Replay):
@@ -49,10 +54,7 @@ def fit_entries(
             "field: keep the parameters and `fit` again, or save `surrogate.solution`."
         )
     codec = codec_of(carrier.steering)
-    return {
-        "params/paths": key_paths(params),
-        **tree_entries("params", params),
-        **codec.write(_VERDICT, verdict),
+    return entries | {
         **codec.write(_START, start),
         **codec.write(_UNITS | _COVERAGE, coverage),
         **{f"coverage/range/{i}": limits for i, limits in enumerate(coverage.ranges)},
@@ -71,8 +73,11 @@ def read_params(archive: Archive, count: int) -> tuple[PyTree, list[str]]:
     return params, archive.read("params/paths", "text", (len(lengths),)).tolist()
 
 
-def read_fit(archive: Archive, record: Record, params: PyTree) -> tuple[Verdict, ReducedPredictor]:
+def read_fit(archive: Archive, record: Record, params: PyTree) -> tuple[Verdict, Predictor]:
     first, codec = at_index(record.states, 0), codec_of(record.states)
+    verdict = Verdict(record.status, **codec.read(archive, _VERDICT))
+    if record.route != "reduced":
+        return verdict, read_planned(archive, record)
     codec.sizes["fields"] = record.frame.field_count
     active = jax.device_put(np.int32(len(first.modes)))
     predictor = ReducedPredictor(
@@ -81,7 +86,7 @@ def read_fit(archive: Archive, record: Record, params: PyTree) -> tuple[Verdict,
         _read_coverage(archive, codec, params),
         read_starter(archive, first, record.frame.field_count),
     )
-    return Verdict(record.status, **codec.read(archive, _VERDICT)), predictor
+    return verdict, predictor
 
 
 def _read_coverage(archive: Archive, codec: Codec, params: PyTree) -> Coverage:

@@ -30,7 +30,7 @@ _MARGIN = 10
 
 def refitted(surrogate: Surrogate, system: System) -> Surrogate | None:
     """The surrogate with new rules; None if its steering samples now move in another way."""
-    solution, old = surrogate.solution, surrogate.predictor
+    solution, old = surrogate.steering, surrogate.predictor
     assert isinstance(old, ReducedPredictor)
     assert isinstance(old.carrier, Replay)
     replay = old.carrier
@@ -62,9 +62,8 @@ def refitted(surrogate: Surrogate, system: System) -> Surrogate | None:
         evaluator=run.report.evaluator,
         sampling_error=run.sampling_error,
     )
-    return Surrogate(
-        solution, verdict, dataclasses.replace(old, carrier=carrier, starter=new.starter)
-    )
+    predictor = dataclasses.replace(old, carrier=carrier, starter=new.starter)
+    return Surrogate(solution, verdict, predictor, surrogate.made_up)
 
 
 def _agree(saved: State, new: np.ndarray, sampling_error: float) -> bool:

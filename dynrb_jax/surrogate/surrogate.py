@@ -3,14 +3,16 @@
 import dataclasses
 import functools
 import os
+from typing import Any
 
 import equinox as eqx
+import jax.numpy as jnp
 from jax.sharding import Mesh
 from jaxtyping import Array, PyTree
 
 from ..core import devices
 from ..core.archive import write_archive
-from ..core.chunks import count_samples
+from ..core.chunks import count_samples, join_samples, take_samples
 from ..core.devices import place
 from ..core.status import Verdict, announce, traced
 from ..core.trees import in_containers_of
@@ -20,6 +22,7 @@ from ..problem.problem import Problem
 from ..problem.samples import check_params, check_params_like, check_weights
 from ..problem.system import System
 from ..results.files import record_entries
+from ..results.following import follow_plan
 from ..results.job import Options, finish, prepare, run_job
 from ..results.solution import Solution, record_of
 from ..solver.monitors import explain
@@ -27,6 +30,7 @@ from ..solver.start import judge_setting
 from ..solver.state import describe_size
 from .files import fit_entries
 from .fingerprint import fingerprint_entries
+from .planned import PlannedPredictor
 from .predictor import Predictor, ReducedPredictor
 
 
@@ -34,15 +38,29 @@ class Surrogate(eqx.Module):
     """A fitted run. Call it with new parameters to get their `Solution` at the same times.
 
     It is a pytree, and works under `jit`, `vmap` and `grad`.
-
-    Attributes:
-        solution: The solution of the steering samples.
     """
 
-    solution: Solution
+    # The solution of the given samples, followed by those that `fit` made up to steer with.
+    steering: Solution
     # How the fit ended.
     verdict: Verdict
     predictor: Predictor
+    made_up: int = eqx.field(default=0, static=True)
+
+    @property
+    def solution(self) -> Solution:
+        """The solution of the samples that `fit` was given."""
+        whole = self.steering
+        if not self.made_up:
+            return whole
+        given, states = slice(whole.states.count - self.made_up), whole.states
+        names = ("amplitudes", "casimirs", "stored_weights")
+        cut: dict[str, Any] = {name: getattr(states, name)[..., given] for name in names}
+        states = dataclasses.replace(states, count=given.stop, **cut)
+        axes = (slice(None),) * (whole.ts.ndim - 1)  # Those that `vmap` has added.
+        return dataclasses.replace(
+            whole, states=states, params=take_samples(whole.params, (*axes, given))
+        )
 
     def __call__(
         self,
@@ -63,9 +81,9 @@ class Surrogate(eqx.Module):
             progress: Draw a progress bar.
             throw: As for `solve`.
         """
-        with devices.working_on(mesh, (params, self.solution.states)) as where:
+        with devices.working_on(mesh, (params, self.steering.states)) as where:
             surrogate = place(self, where)
-            fitted = surrogate.solution
+            fitted = surrogate.steering
             assert fitted.problem is not None
             system = System(fitted.problem, fitted.states.layout)
             params = place(check_params(params), where, 0)
@@ -87,23 +105,25 @@ class Surrogate(eqx.Module):
             params=params,
             start_error=error,
             unfitted=unfitted,
+            own_solves=jnp.ones(states.count, bool) if fitted.route == "full" else None,
         )
         return devices.hand_back(solution)
 
     def save(self, path: str | os.PathLike) -> None:
-        """Write a polynomial or sampled surrogate to one .npz file, atomically; see `load`."""
-        problem, params = self.solution.problem, self.solution.params
+        """Write one .npz file, atomically, for `load`. A lifted reduced surrogate is refused."""
+        problem, params = self.steering.problem, self.steering.params
         assert problem is not None
-        entries = record_entries(record_of(self.solution))
+        entries = record_entries(record_of(self.steering)) | {"made_up": self.made_up or None}
         entries |= fit_entries(
             self.predictor, self.verdict, params, functools.partial(amplitudes_of, self)
         )
-        system, _ = check_system(problem, params, self.solution.states.layout.dtype)
-        entries |= fingerprint_entries(system, params, self.solution.ts)
+        system, _ = check_system(problem, params, self.steering.states.layout.dtype)
+        entries |= fingerprint_entries(system, params, self.steering.ts)
         write_archive(path, "surrogate", entries)
 
     def __repr__(self) -> str:
-        cost = "lifted" if self.solution.evaluator == "lifted" else "free of N"
+        cost = "lifted" if self.steering.evaluator == "lifted" else "free of N"
+        cost = {"reduced": cost, "full": "solved in full"}.get(self.steering.route, "interpolated")
         return f"Surrogate({describe_size(self.solution.states)}, new samples {cost})"
 
 
@@ -111,13 +131,31 @@ def fit_ensemble(
     problem: Problem, params: PyTree, ts: Numbers, options: Options, mesh: Mesh | None
 ) -> Surrogate:
     """`fit`, once every choice is made."""
+    plan, made_up = options.plan, 0
+    if plan is not None and plan.route != "reduced":
+        solution, followed = follow_plan(problem, params, ts, options, mesh)
+        verdict = followed.verdict._replace(code=solution.status)
+        return Surrogate(solution, verdict, PlannedPredictor(followed.fitted))
+    if plan is not None and plan.samples is not None:
+        params, options = _with_made_up(check_params(params), plan.samples, options)
+        made_up = count_samples(plan.samples)
     with devices.working_on(mesh, (params, problem)) as where:
         job = prepare(problem, params, ts, options, where, record=True)
         run = run_job(job)
         solution = finish(job, run, options)
         predictor = ReducedPredictor.of(job, run._replace(states=solution.states))
     verdict = run.report.verdict._replace(code=solution.status)
-    return devices.hand_back(Surrogate(solution, verdict, predictor))
+    return devices.hand_back(Surrogate(solution, verdict, predictor, made_up))
+
+
+def _with_made_up(params: PyTree, more: PyTree, options: Options) -> tuple[PyTree, Options]:
+    """The made-up samples steer with the mean weight."""
+    weights = check_weights(options.weights, count_samples(params))
+    if weights is not None:
+        weights = jnp.append(weights, jnp.full(count_samples(more), weights.mean()))
+    params = check_params_like(params, more := in_containers_of(params, more))
+    joined = join_samples(devices.without_explicit_axes(params), more)
+    return joined, dataclasses.replace(options, weights=weights)
 
 
 def amplitudes_of(surrogate: Surrogate, params: PyTree) -> Array:

@@ -1,4 +1,4 @@
-"""`rtol`, `tune` and `plan=`, against closed forms and SciPy."""
+"""The reduced route, against closed forms and SciPy."""
 
 import dataclasses
 import functools
@@ -9,57 +9,19 @@ import numpy as np
 import pytest
 from jax.sharding import Mesh
 from systems import chain, chain_params, exact
+from waves import PARAMS, RANGES, TS, WAVES, energy, initial, true_error, uniform, waves
 
 import dynrb_jax as drb
-from dynrb_jax.routes import search, study
-from dynrb_jax.routes.ranks import best_errors
+from dynrb_jax.routes import ranks, reduced, steps
 from dynrb_jax.routes.steps import rescale
 from dynrb_jax.solver.schedule import Schedule
 
-X = 2 * np.pi * np.arange(16) / 16
-TS = [0.0, 1.0, 2.0]
-RANGES = {"c": (0.9, 1.1), "b": (0.5, 1.0)}
-PARAMS = drb.models.random_parameters(80, **RANGES)
-SYMBOL = np.sqrt(1 + 4 * np.sin(X / 2) ** 2)
-
-
-def energy(q, p, s):
-    return jnp.sum(p**2 + s["c"] ** 2 * ((q - 50) ** 2 + (jnp.roll(q, 1) - q) ** 2)) / 2
-
-
-def initial(s):
-    """A small wave on a large offset, which must hide no error."""
-    return 50 + jnp.exp(s["b"] * np.cos(X)) / 4, jnp.zeros(16)
-
-
-WAVES = drb.Problem(energy, initial)
-
-
-def waves(params, times):
-    """(q, p) in closed form, with the times on the first axis."""
-    spectrum = np.fft.fft(np.exp(np.asarray(params["b"])[:, None] * np.cos(X)) / 4)
-    omega = np.asarray(params["c"])[:, None] * SYMBOL
-    angle = np.multiply.outer(times, omega)
-    q, p = np.fft.ifft([spectrum * np.cos(angle), -spectrum * omega * np.sin(angle)]).real
-    return 50 + q, p
-
-
-def true_error(solution, closed_form, weights=None):
-    def rms(x):
-        return np.sqrt(np.average((x**2).reshape(*x.shape[:2], -1).mean(axis=2), 1, weights))
-
-    ts = np.asarray(solution.ts)
-    lifted = map(np.stack, zip(*map(solution.lift, range(len(ts))), strict=True))
-    along = closed_form(np.linspace(ts[0], ts[-1], 101))
-    return max(
-        rms(found - true).max() / rms(path - path[0]).max()
-        for found, true, path in zip(lifted, closed_form(ts), along, strict=True)
-    )
+solve = functools.partial(drb.solve, route="reduced")
 
 
 @functools.cache
 def tuned(rtol=1e-3):
-    return drb.solve(WAVES, PARAMS, TS, rtol=rtol)
+    return solve(WAVES, PARAMS, TS, rtol=rtol)
 
 
 def test_the_error_is_within_rtol_and_is_reported():
@@ -98,6 +60,8 @@ def test_tune_shows_its_progress_when_asked(capsys):
         ({"rtol": 1e-3, "rank": 2}, TypeError, "`rtol`.*`rank`"),
         ({"rtol": 1e-3, "evaluator": "lifted"}, TypeError, "`rtol`.*`evaluator`"),
         ({"plan": "fast"}, TypeError, "must come from `tune`"),
+        ({"rank": 2, "dt": 0.1, "route": "full"}, TypeError, "`route` needs `rtol`"),
+        ({"rtol": 1e-3, "route": "fast"}, ValueError, "`route`.*interpolated"),
         ({"rtol": 0}, ValueError, "`rtol` must be one positive"),
         ({"rtol": 1e-3, "weights": -np.ones(80)}, ValueError, "`weights`"),
     ],
@@ -181,14 +145,14 @@ def test_an_eccentric_orbit_takes_short_steps_only_near_the_centre():
         return jnp.array([1 + e, 0]), jnp.array([0, jnp.sqrt((1 - e) / (1 + e))])
 
     orbit = drb.Problem(lambda q, p, e: jnp.sum(p**2) / 2 - 1 / jnp.linalg.norm(q), start)
-    solution = drb.solve(orbit, np.linspace(0.949, 0.951, 5), [0, 2 * np.pi], rtol=1e-5)
+    solution = solve(orbit, np.linspace(0.949, 0.951, 5), [0, 2 * np.pi], rtol=1e-5)
     # After one period the orbit is back at its start; p reaches about 6 on the way.
     np.testing.assert_allclose(solution.lift(), solution.lift(0), atol=6e-5)
     times = solution.plan.times
-    steps = np.diff(times)
-    assert len(steps) < 600
-    assert abs(times[steps.argmin()] - np.pi) < 0.02
-    assert steps.max() > 50 * steps.min()
+    lengths = np.diff(times)
+    assert len(lengths) < 600
+    assert abs(times[lengths.argmin()] - np.pi) < 0.02
+    assert lengths.max() > 50 * lengths.min()
 
 
 @pytest.mark.slow
@@ -210,7 +174,7 @@ def test_a_rare_sample_is_not_missed(rare):
         lambda q, p, s: jnp.sum(p**2 + s["k"] * np.linspace(1, 2, 80) * q**2) / 2,
         lambda s: (s["q"], 0 * s["q"]),
     )
-    assert true_error(drb.solve(problem, params, TS, rtol=1e-3), closed_form) <= 1e-3
+    assert true_error(solve(problem, params, TS, rtol=1e-3), closed_form) <= 1e-3
 
 
 @pytest.mark.slow
@@ -219,7 +183,7 @@ def test_a_short_pulse_is_not_stepped_over():
         return p**2 / 2 + q**2 / 2 - a * q * jnp.exp(-(((t - 7.3) / 0.05) ** 2))
 
     problem = drb.Problem(kicked, lambda a: (0.0, 0.0), time_dependent=True)
-    q, _ = drb.solve(problem, [1.0, 2.0], [0, 10], rtol=1e-4).lift()
+    q, _ = solve(problem, [1.0, 2.0], [0, 10], rtol=1e-4).lift()
     impulse = 0.05 * np.sqrt(np.pi) * np.exp(-(0.05**2) / 4)
     np.testing.assert_allclose(q, np.array([1, 2]) * impulse * np.sin(2.7), atol=2e-5)
 
@@ -227,7 +191,7 @@ def test_a_short_pulse_is_not_stepped_over():
 @pytest.mark.slow
 def test_backward_with_weights_and_a_nonlinear_energy():
     params, weights = chain_params(30), np.arange(30.0) % 5
-    solution = drb.solve(chain(degree=None), params, [0, -1], rtol=1e-4, weights=weights)
+    solution = solve(chain(degree=None), params, [0, -1], rtol=1e-4, weights=weights)
     truth, start = exact(chain(), params, -1), exact(chain(), params, -1e-12)
     error = np.hstack(solution.lift()) - truth
     assert weights @ (error**2).sum(axis=1) <= 1e-8 * weights @ ((truth - start) ** 2).sum(axis=1)
@@ -237,16 +201,16 @@ def test_backward_with_weights_and_a_nonlinear_energy():
 def test_float32_says_when_its_round_off_is_too_much():
     problem = drb.Problem(energy, lambda s: jax.tree.map(jnp.float32, initial(s)))
     with pytest.raises(RuntimeError, match="error reached.*round-off of float32"):
-        drb.solve(problem, PARAMS, TS, rtol=1e-7)
+        solve(problem, PARAMS, TS, rtol=1e-7)
 
 
 @pytest.mark.slow
 def test_a_field_that_stays_zero_and_a_run_of_no_length():
     resting = drb.Problem(energy, lambda s: (jnp.full(16, 50.0), jnp.zeros(16)))
-    q, p = drb.solve(resting, PARAMS, TS, rtol=1e-3).lift()
+    q, p = solve(resting, PARAMS, TS, rtol=1e-3).lift()
     np.testing.assert_allclose(q, 50, atol=1e-9)
     np.testing.assert_allclose(p, 0, atol=1e-9)
-    q, _ = drb.solve(WAVES, PARAMS, [3], rtol=1e-3).lift()
+    q, _ = solve(WAVES, PARAMS, [3], rtol=1e-3).lift()
     np.testing.assert_allclose(q, waves(PARAMS, 0.0)[0], atol=2e-4)
 
 
@@ -254,21 +218,94 @@ def test_a_field_that_stays_zero_and_a_run_of_no_length():
 @pytest.mark.parametrize("short", ["rank", "steps", "sites"])
 def test_a_plan_that_misses_is_mended(monkeypatch, short):
     """Each case spoils the first plan in one way."""
-    plans, make = [], search.Search._plan
+    plans, make, best = [], reduced.Reduction._plan, ranks.best_errors
 
-    def spoilt(self):
-        plan = make(self)
+    def spoilt(*arguments):
+        plan = make(*arguments)
         if short == "sites" and not plans:
             plan = dataclasses.replace(plan, evaluator="sampled", sampled=drb.Sampled(1, 12))
         plans.append(plan)
         return plan
 
-    monkeypatch.setattr(search.Search, "_plan", spoilt)
+    monkeypatch.setattr(reduced.Reduction, "_plan", spoilt)
     if short == "rank":
-        monkeypatch.setattr(study, "best_errors", lambda *args: best_errors(*args) / 1e3)
+        monkeypatch.setattr(ranks, "best_errors", lambda *args: best(*args) / 1e3)
     if short == "steps":
-        monkeypatch.setattr(study, "_STEP_SHARE", 8)
-    solution = drb.solve(WAVES, PARAMS, TS, rtol=2e-6)
+        monkeypatch.setattr(steps, "STEPS_SHARE", 8)
+    solution = solve(WAVES, PARAMS, TS, rtol=2e-6)
     assert true_error(solution, functools.partial(waves, PARAMS)) <= 2e-6
-    assert 1 < len(plans) <= 4
-    assert (plans[-1].rank > plans[0].rank) == (short == "rank")
+    history = solution.plan.history
+    assert 1 < len(history) <= 4
+    assert history[-1].error < 2e-6 < history[0].error
+    assert (history[-1].rank > history[0].rank) == (short == "rank")
+    # Each run was tested on samples that no run before it had seen.
+    assert history[1].solves > history[0].solves
+
+
+@pytest.mark.slow
+def test_a_fit_on_a_grid_holds_between_its_points():
+    x = np.linspace(-20, 20, 128, endpoint=False)
+    k = 2 * np.pi * np.fft.fftfreq(128, x[1] - x[0])
+
+    def string(q, p, s):
+        return jnp.sum(p**2 + s["c"] ** 2 * jnp.fft.ifft(1j * k * jnp.fft.fft(q)).real ** 2) / 2
+
+    def closed_form(times):
+        spectrum, omega = np.fft.fft(new["a"][:, None] * np.exp(-(x**2))), new["c"][:, None] * k
+        angle = np.multiply.outer(times, omega)
+        return np.fft.ifft([spectrum * np.cos(angle), -spectrum * omega * np.sin(angle)]).real
+
+    problem = drb.Problem(string, lambda s: (s["a"] * np.exp(-(x**2)), 0 * x))
+    grid = drb.models.parameter_grid(10, a=(1, 2), c=(0.7, 1.3))
+    surrogate, new = (
+        drb.fit(problem, grid, [0, 12], rtol=1e-3),
+        uniform(300, a=(1, 2), c=(0.7, 1.3)),
+    )
+    assert true_error(surrogate(new), closed_form) <= 1e-3
+    assert surrogate.solution.lift()[0].shape == (100, 128)
+    np.testing.assert_array_equal(surrogate.solution.params["c"], grid["c"])
+    again = drb.fit(problem, grid, [0, 12], plan=surrogate.solution.plan)
+    np.testing.assert_allclose(again(new).lift(), surrogate(new).lift(), atol=1e-10)
+
+
+@pytest.mark.slow
+def test_a_fit_holds_where_a_few_samples_touch_a_stop():
+    x = np.linspace(0, 1, 34)[1:-1]
+
+    def string(q, p, s):
+        touch = jax.nn.relu(-q - 0.95) ** 2
+        return jnp.sum(p**2 / 2 + 200 * touch) + jnp.sum(jnp.diff(jnp.pad(q, 1)) ** 2) * 33**2 / 2
+
+    def plucked(s):
+        return s["a"] * jnp.sin(np.pi * x) * (1 + s["b"] * np.cos(np.pi * x)), 0 * x
+
+    problem, ranges = drb.Problem(string, plucked), {"a": (0.2, 1), "b": (0, 0.1)}
+    surrogate, new = (
+        drb.fit(problem, uniform(150, **ranges), [0, 1.5], rtol=1e-3),
+        uniform(400, 1, **ranges),
+    )
+    found, truth = np.hstack(surrogate(new).lift()), exact(problem, new, 1.5)
+    # By then q has passed its mirror image, twice its size away, and p its peak of π times that.
+    size = np.sqrt(np.mean(np.asarray(jax.vmap(plucked)(new)[0]) ** 2))
+    q, p = np.split((found - truth) ** 2, 2, axis=1)
+    assert max(np.sqrt(q.mean()) / 2, np.sqrt(p.mean()) / np.pi) <= 1e-3 * size
+
+
+@pytest.mark.slow
+def test_a_fit_on_too_few_samples_names_the_remedy():
+    with pytest.raises(RuntimeError, match="Fit on more samples"):
+        drb.fit(
+            WAVES,
+            {"c": np.array([0.5, 1.0, 1.7, 3.0]), "b": np.array([0.5, 3, 1, 2])},
+            TS,
+            rtol=1e-4,
+        )
+
+
+@pytest.mark.slow
+def test_a_fit_on_wide_parameters_is_tested_on_samples_that_do_not_steer():
+    problem = drb.Problem(energy, lambda s: (50 + s["q"], 0 * s["q"]))
+    noise = {"c": np.ones(12), "q": np.random.default_rng(0).normal(size=(12, 16))}
+    wide = noise | {"unused": np.random.default_rng(1).normal(size=(12, 30))}
+    with pytest.raises(RuntimeError, match="Fit on more samples"):
+        drb.fit(problem, wide, TS, rtol=1e-2)

@@ -1,0 +1,1 @@
+"""The full solver: each sample on the whole grid, with its own frequencies and its own steps."""

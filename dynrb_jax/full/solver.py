@@ -1,0 +1,197 @@
+"""Solve any number of samples, a batch at a time, on all cores or on a mesh.
+
+One program starts a batch, and one takes it across a gap between saved times. The loops over gaps
+and batches run on the host, so other times, samples and tolerances compile nothing.
+"""
+
+import functools
+import itertools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import ArrayLike, Bool, Float, Int, PyTree
+
+from ..core import devices
+from ..core.chunks import chunk_size, count_samples, take_samples, working_device
+from ..core.compiling import jit_soon
+from ..core.devices import Devices
+from ..core.threads import map_threads
+from ..problem.system import System
+from .splittings import Splitting
+from .stepping import BATCH, Control, advance, begin
+
+MOST_STEPS = 200_000
+# The steps of one call. The host can stop a run only between calls.
+TRIES = 256
+# A step holds about this many copies of the state, which should all fit in the cache.
+_COPIES = 16
+# A batch waits for its slowest sample, and must not be mostly padding.
+_FEWEST_BATCHES, _SMALL_BATCH, _LARGEST_ON_CPU = 16, 16, 256
+# The step of a driven H is at most this part of the run, lest it pass over a pulse; and this part
+# of a gap. Neither is round, since round steps cannot see a round frequency.
+_DRIVEN_RUN, _DRIVEN_GAP = 1 / 101.3, 0.618
+_FIRST_STEP = 1 / 123.6
+
+
+class Solves(NamedTuple):
+    """Samples on the host. Each row of `fields` has q and p, Re ψ and Im ψ, or u, end to end."""
+
+    fields: Float[np.ndarray, "samples times entries"]
+    angles: Float[np.ndarray, "samples times"]
+    # The time that each has reached. One that is not `finished` is NaN from then on.
+    reached: Float[np.ndarray, " samples"]
+    finished: Bool[np.ndarray, " samples"]
+    tries: Int[np.ndarray, " samples"]
+    # As in `Sample` and `Progress`.
+    blur: Float[np.ndarray, "samples parts"]
+    reach: Float[np.ndarray, "samples parts"]
+    peak: Float[np.ndarray, "samples parts"]
+    spent: Float[np.ndarray, "samples parts"]
+
+
+class Resumed(NamedTuple):
+    """In place of `params`, for samples that begin at these fields and not at `initial`."""
+
+    params: PyTree
+    fields: tuple[np.ndarray, ...] | None
+
+
+def as_resumed(samples: PyTree) -> Resumed:
+    return samples if isinstance(samples, Resumed) else Resumed(samples, None)
+
+
+class FullSolver:
+    """For an ensemble of about `count` samples.
+
+    Attributes:
+        size: How many samples are solved at once.
+        work: The steps tried so far, over all samples and those that only fill a batch.
+        busiest: From the last call: the start and each step's end, of the sample with the most.
+    """
+
+    def __init__(self, system: System, splitting: Splitting, count: int, mesh: Devices = None):
+        self.system, self.splitting, self.mesh = system, splitting, mesh
+        self.size = batch_size(system, count) * (1 if mesh is None else mesh.size)
+        self.work, self.busiest = 0, np.zeros(0)
+        self._compiled = False
+
+    def __call__(
+        self,
+        params: PyTree,
+        ts: Float[np.ndarray, " times"],
+        control: Control,
+        most: int = MOST_STEPS,
+    ) -> Solves:
+        """Solve in at `most` so many steps beside one a gap."""
+        count = count_samples(params)
+        # The last batch is filled up with its last sample, which adds no steps.
+        rows = np.minimum(np.arange(-(-count // self.size) * self.size), count - 1)
+        batches = [take_samples(as_resumed(params), r) for r in rows.reshape(-1, self.size)]
+        if not self._compiled:  # Here, or every thread would.
+            self._solve(np.repeat(ts[:1], 2), control, most, batches[0])
+            self._compiled = True
+        solve = functools.partial(self._solve, ts, control, most + len(ts))
+        results, times = zip(*map_threads(solve, batches, self.mesh), strict=True)
+        self.work += self.size * sum(int(result.tries.max()) for result in results)
+        self.busiest = max(times, key=len)
+        return Solves(*(np.concatenate(x)[:count] for x in zip(*results, strict=True)))
+
+    def _solve(
+        self, ts: np.ndarray, control: Control, most: int, batch: tuple
+    ) -> tuple[Solves, np.ndarray]:
+        system, mesh = (self.system, self.splitting), self.mesh
+        sample, progress, row = jit_soon(_begin, True, (0,))(mesh, system, ts[[0, -1]], *batch)
+        row, failed, blur = devices.on_host((row, progress.failed, sample.blur))
+        control = control._replace(typical=np.resize(control.typical, blur.shape[1]))
+        rows, angles, steps = [row], [np.zeros(self.size)], [np.zeros((self.size, 0))]
+        reached, tries = np.full(self.size, ts[0]), np.zeros(self.size, int)
+        for start, end in itertools.pairwise(ts):
+            gap = np.array([start, end - start])
+            limits = control._replace(longest=longest_step(self.system, control, abs(end - start)))
+            alive, running, fresh = ~failed, ~failed, np.array(True)
+            while fresh or running.any():
+                arguments = (system, limits, gap, fresh, most - tries, sample, progress)
+                progress, report = jit_soon(_advance, False, (0,))(mesh, *arguments)
+                row, lengths, running, failed, elapsed, angle = devices.on_host(report)
+                steps.append(lengths[:, : np.isfinite(lengths).sum(axis=1).max()])
+                tries, fresh = tries + np.isfinite(lengths).sum(axis=1), np.array(False)
+            reached[alive] = np.where(failed, start + np.sign(gap[1]) * elapsed, end)[alive]
+            rows.append(np.where(failed[:, None], np.nan, row))
+            angles.append(angle)
+        record = devices.on_host((progress.reach, progress.peak, progress.spent))
+        fields = np.stack(rows, axis=1)
+        solves = Solves(fields, np.stack(angles, 1), reached, ~failed, tries, blur, *record)
+        return solves, _times_of(np.hstack(steps)[np.argmax(tries * ~failed)], ts)
+
+
+def batch_size(system: System, count: int) -> int:
+    most = max(2 ** (count // _FEWEST_BATCHES).bit_length(), _SMALL_BATCH)
+    most = min(most, _LARGEST_ON_CPU) if working_device().platform == "cpu" else most
+    return min(chunk_size(_COPIES * system.sample_bytes, fewest=1), most)
+
+
+def first_control(system: System, ts: np.ndarray, tolerance: float) -> Control:
+    """For samples of which nothing is known."""
+    span = abs(ts[-1] - ts[0])
+    longest = span * _DRIVEN_RUN if system.time_dependent else span
+    values = (tolerance, np.zeros(1), span * _FIRST_STEP, longest)
+    return Control(*(np.asarray(x, float) for x in values))
+
+
+def longest_step(system: System, control: Control, gap: Float[ArrayLike, ""]) -> PyTree:
+    xp = jnp if isinstance(control.longest, jax.Array) else np
+    return xp.minimum(control.longest, gap * (_DRIVEN_GAP if system.time_dependent else 1))
+
+
+def collapse(index: int | None, sample: PyTree, time: float, slow: bool = False) -> RuntimeError:
+    """The error for a sample that cannot be followed. One that `fit` made up has no `index`."""
+    with np.printoptions(threshold=8, precision=6):
+        shown = jax.tree.map(lambda x: f"{x:.6g}" if isinstance(x, np.floating) else str(x), sample)
+    which = "a sample between the given ones" if index is None else f"sample {index}"
+    cause = "needs too many steps" if slow else "collapses, or escapes to infinity"
+    return RuntimeError(
+        f"The solution blew up in {which} at t = {time:.6g}: it {cause}. Its parameters are "
+        f"{str(shown).replace(chr(39), '')}. Leave such samples out, or shorten the run; or pass "
+        "`throw=False` to `solve`, and they alone will be NaN."
+    )
+
+
+def _times_of(lengths: Float[np.ndarray, " tries"], ts: np.ndarray) -> np.ndarray:
+    """The ends of the steps that were taken, with the saved times free of their round-off."""
+    times = ts[0] + np.sign(ts[-1] - ts[0]) * np.cumsum(lengths[lengths > 0], dtype=float)
+    saved, span = np.unique(ts), np.ptp(ts)
+    between = np.abs(np.interp(times, saved, np.arange(len(saved))) % 1 - 0.5) < 0.5 - 1e-6
+    times = np.union1d(times[between & (np.abs(times - ts[0]) < span)], saved)
+    return times if ts[-1] >= ts[0] else times[::-1]
+
+
+def _begin(mesh: Devices, system: tuple, ends: jax.Array, *batch: PyTree) -> tuple:
+    def on_device(_: str | None, shared: tuple, batch: tuple) -> tuple:
+        sample, progress, fields = jax.vmap(functools.partial(begin, *shared))(*batch)
+        return sample, progress, jnp.hstack(fields)
+
+    run = devices.on_each_device(on_device, mesh, (None, 0), 0)
+    return run((*system, ends), batch)
+
+
+def _advance(
+    mesh: Devices, system: tuple, control: Control, gap: jax.Array, fresh: jax.Array, *batch: PyTree
+) -> tuple:
+    def on_sample(shared: tuple, allowed: jax.Array, sample: PyTree, progress: PyTree) -> tuple:
+        (system, splitting), control, gap, fresh = shared
+        progress = progress._replace(elapsed=jnp.where(fresh, 0, progress.elapsed))
+        progress, fields, lengths = advance(
+            system, splitting, control, gap, TRIES, sample, progress
+        )
+        short = progress.elapsed < jnp.abs(gap[1])
+        failed = progress.failed | (short & (allowed <= TRIES))
+        report = (jnp.hstack(fields), lengths, short & ~failed, failed)
+        return progress._replace(failed=failed), (*report, progress.elapsed, progress.angle)
+
+    def on_device(_: str | None, shared: tuple, batch: tuple) -> tuple:
+        return jax.vmap(functools.partial(on_sample, shared), axis_name=BATCH)(*batch)
+
+    run = devices.on_each_device(on_device, mesh, (None, 0), 0)
+    return run((system, control, gap, fresh), batch)

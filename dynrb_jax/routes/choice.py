@@ -1,0 +1,108 @@
+"""Find the cheapest route, by counted operations. All routes share the same full solves."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..evaluators.base import Cost
+from ..full.costs import SECOND
+from ..results.plan import Reason
+from .interpolated import Interpolation
+from .reduced import Reduction
+from .sweep import FULL_STEPS_SHARE, Sweep, log
+from .trials import Outcome
+
+# Solves that cost less than this are simply made: a search for a fit would cost about as much.
+_FEW = 0.5 * SECOND
+# No reduced run is compiled for less than this.
+_LEAST_REDUCED = 6 * SECOND
+# The reduced route is tried once interpolation has cost this part of it, and would cost as much
+# again. Or, if the trend foretells this many times its cost, once it has cost the third part.
+_PATIENCE, _HOPELESS, _LEAST_PATIENCE = 1 / 2, 3, 1 / 6
+# Interpolation stops once its searches have cost this part of solving all the other samples.
+_MOST_SEARCHING = 0.3
+
+_NO_FIT = "New samples cannot be interpolated well enough. Narrow the ranges, or raise `rtol`."
+_UNFITTABLE = (
+    'Seeds and wide parameters cannot be interpolated over. Use route="reduced" or "auto" in `fit`.'
+)
+
+
+class Winner(NamedTuple):
+    """With neither an interpolation nor a reduced run, every sample has been solved."""
+
+    reason: Reason
+    interpolation: Interpolation | None = None
+    reduced: tuple[Outcome, Cost] | None = None
+
+
+def choose(route: str, reduction: Reduction, unseen: bool) -> Winner:
+    """With `unseen`, an interpolation must also serve samples that are not among these."""
+    sweep, auto, in_fit = reduction.sweep, route == "auto", reduction.trial.for_new_samples
+    if route == "reduced":
+        return _reduced_or_error(reduction, Reason.ASKED)
+    if route == "full":
+        return _solve_all(sweep, Reason.ASKED)
+    if auto and not in_fit and sweep.cost_of_rest < _FEW:
+        return _solve_all(sweep, Reason.FEW)
+
+    error = math.inf
+    if not sweep.obstacle and not sweep.failures:
+        interpolation, start = Interpolation(sweep, unseen), sweep.cost
+        for found in interpolation.rounds():
+            error, needed = found.error, interpolation.cost_to_finish()
+            budget = math.inf if in_fit else sweep.cost_of_rest
+            gives_way = auto and _gives_way(reduction, sweep.cost - start, needed)
+            if gives_way and (run := reduction.search(budget)):
+                return Winner(Reason.SLOW_FIT, reduced=run)
+            if (
+                auto
+                and not in_fit
+                and interpolation.cells.spent > _MOST_SEARCHING * sweep.cost_of_rest
+            ):
+                log.info("The search for a fit costs too much beside the solves.")
+                break
+        if interpolation.passed:
+            return Winner(Reason.PASSED, interpolation)
+
+    why = Reason.UNFITTABLE_BUT_LOW_RANK if sweep.obstacle else Reason.SLOW_FIT
+    if in_fit and not auto:
+        raise ValueError(_UNFITTABLE) if sweep.obstacle else sweep.refusal(error, _NO_FIT)
+    if in_fit:
+        return _reduced_or_error(reduction, why)
+    if auto and _is_cheaper(reduction, sweep.cost_of_rest):
+        sweep.referee.expect(int((~sweep.solved).sum()))  # The solves may have a cheaper splitting.
+        if run := reduction.search(sweep.cost_of_rest):
+            return Winner(why, reduced=run)
+    return _solve_all(sweep, Reason.UNFITTABLE if sweep.obstacle else Reason.NO_FIT)
+
+
+def _gives_way(reduction: Reduction, spent: float, needed: float) -> bool:
+    """Whether an interpolation that has cost so much, and needs so much more, should wait."""
+    bound = min(spent, needed) / _PATIENCE
+    bound = max(bound, min(spent / _LEAST_PATIENCE, needed / _HOPELESS))
+    return _is_cheaper(reduction, min(bound, reduction.sweep.cost_of_rest))
+
+
+def _is_cheaper(reduction: Reduction, cost: float) -> bool:
+    if reduction.miss is not None or reduction.sweep.failures or cost < _LEAST_REDUCED:
+        return False
+    forecast = reduction.forecast()
+    log.info("The reduced route would cost %.2g, against %.2g.", forecast, cost)
+    return forecast < cost
+
+
+def _reduced_or_error(reduction: Reduction, reason: Reason) -> Winner:
+    if reduction.miss is None and (run := reduction.search()):
+        return Winner(reason, reduced=run)
+    assert reduction.miss is not None
+    raise reduction.miss
+
+
+def _solve_all(sweep: Sweep, reason: Reason) -> Winner:
+    sweep.show("route full")
+    sweep.referee.expect(int((~sweep.solved).sum()), FULL_STEPS_SHARE * sweep.rtol)
+    sweep.solve(np.arange(sweep.count))
+    sweep.note("full", sweep.factors.rank, sweep.referee.steps, sweep.solve_error.max())
+    return Winner(Reason.FAILURES if sweep.failures and reason != Reason.ASKED else reason)

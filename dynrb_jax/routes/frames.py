@@ -1,0 +1,67 @@
+"""The coordinates in which a result is stored, and in which a reduced run is tried."""
+
+from collections.abc import Iterator
+
+import jax
+import numpy as np
+from jaxtyping import Float, PyTree
+
+from ..balancing import find_frame, suitable_kinds
+from ..coordinates import Frame, Scaled
+from ..core.status import Status
+from ..full.norms import leaf_norms, per_entry, relative
+from ..full.referee import MOST_MODES, Referee
+from ..problem.problem import replaced, with_frame
+from ..problem.system import System
+from .factors import encode
+
+# A frame's round-off must stay below this part of the error that the steps are allowed.
+_NEGLIGIBLE = 0.1
+
+
+def in_frame(system: System, frame: Frame) -> System:
+    return replaced(system, problem=with_frame(system.problem, frame))
+
+
+def is_balanced(frame: Frame) -> bool:
+    stretched = isinstance(frame, Scaled) and bool((np.asarray(frame.stretch) != 1).any())
+    return frame.frequencies is not None or stretched
+
+
+def candidates(system: System, pilots: PyTree, ts: np.ndarray) -> Iterator[Frame]:
+    """What `balance` can find, the cheapest to apply first. A balanced problem keeps its own."""
+    if is_balanced(system.problem.frame):
+        yield system.problem.frame
+        return
+    for kind in (kinds := suitable_kinds(system)):
+        if kind != "modes" or system.layout.size <= MOST_MODES or len(kinds) == 1:
+            frame, verdict = find_frame(system, pilots, kind, (ts[0] + ts[-1]) / 2)
+            if int(verdict.code) == Status.OK:
+                yield frame
+
+
+def first_frame(system: System, pilots: PyTree, ts: np.ndarray) -> Frame:
+    frame = next(candidates(system, pilots, ts), system.problem.frame)
+    encode(in_frame(system, frame), np.zeros((1, system.entries)))  # Compiled here, in good time.
+    return frame
+
+
+def settle_frame(system: System, frame: Frame, referee: Referee) -> System:
+    """The system in this frame; or if that loses digits, with q and p scaled by their motions."""
+    options = [in_frame(system, frame)]
+    loses = frame_round_off(options[0], referee).max() > _NEGLIGIBLE * referee.allowed
+    if loses and frame.field_count == 2 and not is_balanced(system.problem.frame):
+        layout, divisors = system.layout, referee.scale.divisors()
+        q, p = np.split(np.resize(divisors, 2 * len(layout.shapes)), 2)
+        stretch = np.sqrt(np.where(q * p > 0, q, 1)) / np.sqrt(np.where(q * p > 0, p, 1))
+        stretch = stretch[0] if len(q) == 1 else per_entry(stretch, layout, layout.size)
+        options.append(in_frame(system, Scaled(jax.device_put(stretch.astype(layout.dtype)))))
+    return min(options, key=lambda option: frame_round_off(option, referee).max())
+
+
+def frame_round_off(system: System, referee: Referee) -> Float[np.ndarray, " leaves"]:
+    """What the pilots lose, in the norm of `rtol`, by being stored in the system's frame."""
+    fields = np.nan_to_num(referee.first.fields[:, [0, -1]])
+    blur = leaf_norms(encode(system, fields.reshape(-1, system.entries)).blur, system.layout)
+    divisors = referee.scale.divisors_of(fields).reshape(blur.shape)
+    return np.nan_to_num(np.median(relative(blur, divisors), axis=0), nan=np.inf)

@@ -1,0 +1,116 @@
+"""From a finished search to its plan; and off the reduced route, to its solution."""
+
+import dataclasses
+import math
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Complex, PyTree
+
+from ..core import devices
+from ..core.chunks import take_samples
+from ..core.status import Status
+from ..evaluators.sampled.options import Sampled
+from ..full.norms import per_entry
+from ..full.sketch import Keeping
+from ..full.traced import Stepping
+from ..problem.system import System
+from ..results.following import saved_states, solution_of
+from ..results.plan import Plan, Reason, Route, Solving, as_rows
+from ..results.solution import Solution
+from .factors import encode
+from .interpolated import Interpolation
+from .sweep import Sweep
+
+# Under a plan, a sample may take this many times the steps of the busiest so far, and these more.
+_MORE_STEPS, _SPARE_STEPS = 8, 200
+# The numbers that are interpolated at once.
+_BLOCK = 2**22
+
+
+def new_plan(
+    sweep: Sweep,
+    system: System,
+    route: Route,
+    reason: Reason,
+    rank: int,
+    times: np.ndarray,
+    **others: Any,
+) -> Plan:
+    """Its error and its speed-up are not yet known."""
+    usual: dict[str, Any] = {"evaluator": "lifted", "degree": None, "sampled": Sampled()}
+    return Plan(
+        frame=system.problem.frame,
+        rank=rank,
+        error=np.float64(math.nan),
+        speedup=np.float64(1),
+        saved=tuple(sweep.ts.tolist()),
+        edges=tuple(times.tolist()),
+        layout=system.layout,
+        route=route,
+        reason=np.int32(reason),
+        attempts=as_rows(sweep.history),
+        **(usual | others),
+    )
+
+
+def with_findings(plan: Plan, sweep: Sweep, reason: Reason, error: float, speedup: float) -> Plan:
+    found: dict[str, Any] = {"error": np.float64(error), "speedup": np.float64(speedup)}
+    return dataclasses.replace(
+        plan, reason=np.int32(reason), attempts=as_rows(sweep.history), **found
+    )
+
+
+def solving_plan(sweep: Sweep, interpolation: Interpolation | None) -> Plan:
+    """Of the interpolated route, or with no `interpolation` of the full one."""
+    system, referee, factors = sweep.system, sweep.referee, sweep.factors
+    times = referee.busiest
+    places = np.searchsorted(*(np.sign(times[-1] - times[0]) * x for x in (times, sweep.ts)))
+    most = _MORE_STEPS * int(np.diff(places).max(initial=0)) + _SPARE_STEPS
+    # If every sample added to the rank, so will others.
+    rank = factors.entries if factors.rank >= sweep.count else factors.rank
+    units = per_entry(factors.units, system.layout, factors.entries)
+    solving = Solving(
+        Stepping(referee.solver.splitting, referee.control, most),
+        Keeping(units, rank, factors.is_complex),
+        np.asarray(sweep.rtol),
+    )
+    others: dict[str, Any] = {"solving": solving}
+    if interpolation is not None:
+        interpolant, nodes = interpolation.interpolant()
+        others |= {"interpolant": interpolant, "samples": take_samples(sweep.params, nodes)}
+    route: Route = "full" if interpolation is None else "interpolated"
+    return new_plan(
+        sweep, system, route, Reason.ASKED, min(factors.rank, system.pairs), times, **others
+    )
+
+
+def solution_from(
+    sweep: Sweep, plan: Plan, interpolation: Interpolation | None, params: PyTree, maps: tuple
+) -> Solution:
+    """Of the given samples, for the `maps` from `Factors.finish`."""
+    (modes, matrices), request, system = maps, sweep.request, sweep.system
+    count, dtype, mesh = request.given, system.layout.dtype, request.mesh
+    stored = devices.padded_count(count, mesh)
+    samples = sweep.inverse[np.minimum(np.arange(stored), count - 1)]
+    # A surrogate's own solution is what it would predict.
+    own = sweep.solved[samples] & (interpolation is None or not interpolation.unseen)
+    values, known = np.empty((*matrices.shape[::2], stored), modes.dtype), sweep.values.coefficients
+    for block in np.array_split(np.arange(stored), -(-stored * known[0].size // _BLOCK)):
+        c = known[sweep.rows[samples[block]]]
+        if interpolation is not None and len(others := np.flatnonzero(~own[block])):
+            distinct, places = np.unique(samples[block][others], return_inverse=True)
+            c[others] = interpolation.predict(distinct)[places]
+        values[..., block] = in_modes(c, matrices).transpose(1, 2, 0)
+    weights = np.pad(request.weights[:count].astype(dtype), (0, stored - count))
+    stamp = encode(system, np.zeros((1, system.entries))).stamps[0]
+    states = saved_states(system, sweep.ts, modes, values, weights, stamp, count, mesh)
+    status, own = jax.device_put(
+        (np.int32(Status.BLOW_UP if sweep.failures else Status.OK), own[:count])
+    )
+    return solution_of(system, params, states, status, plan, own)
+
+
+def in_modes(c: np.ndarray, matrices: np.ndarray) -> Complex[np.ndarray, "samples times n"]:
+    return (c.swapaxes(0, 1) @ matrices).swapaxes(0, 1)
