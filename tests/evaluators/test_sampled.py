@@ -11,6 +11,8 @@ import pytest
 from jax.sharding import Mesh
 
 import dynrb_jax as drb
+from dynrb_jax.evaluators.choice import evaluator_costs
+from dynrb_jax.problem.checks import check_system
 from dynrb_jax.problem.problem import with_frame
 
 slow = pytest.mark.slow
@@ -190,6 +192,14 @@ def test_what_cannot_be_fitted_is_named_and_lifted():
     with pytest.warns(UserWarning, match="`sort`"):
         found = jax.eval_shape(lambda: drb.solve(ranked, MANY, TS, evaluator="sampled", **RUN))
     assert found.evaluator == "lifted"
+
+
+@pytest.mark.parametrize(
+    ("potential", "offered"), [(energies.stencil, True), (energies.ranked, False)]
+)
+def test_it_is_offered_to_the_tuner_only_if_it_applies(potential, offered):
+    system, params = check_system(energies.unbalanced(potential), MANY)
+    assert ("sampled" in evaluator_costs(system, params, 5, 40, drb.Sampled())) == offered
 
 
 @slow
