@@ -23,6 +23,7 @@ nav:
   - index.md
   - problems.md
   - routes.md
+  - results.md
   - accuracy.md
   - choosing.md
   - surrogate.md
