@@ -41,6 +41,8 @@ def parse(arguments: Sequence[str] | None) -> tuple[argparse.Namespace, Case]:
         if chosen := [f"--{name}" for name in _BY_HAND if getattr(options, name) is not None]:
             parser.error(f"--rtol makes its own choices. Leave out either it or {chosen[0]}.")
         return options, case
+    if options.route is not None:
+        parser.error("--route needs --rtol. Choices by hand always run the reduced model.")
     options.method = options.method or "projected"
     options.balance = options.balance or case.balance
     exponential = options.method == "projected" and options.balance in ("fourier", "modes")
@@ -51,7 +53,7 @@ def parse(arguments: Sequence[str] | None) -> tuple[argparse.Namespace, Case]:
 def _make_parser() -> argparse.ArgumentParser:
     parser = _Parser(
         prog="python -m dynrb_jax",
-        description="Solve a ready model on a moving basis, and measure it against the full model.",
+        description="Solve a sweep of a ready model, and measure it against the full model.",
         epilog="Where no default is given, each model has its own, and prints it.",
     )
     add = parser.add_argument
@@ -62,8 +64,13 @@ def _make_parser() -> argparse.ArgumentParser:
     add("--final-time", type=_positive, metavar="T", help="the time to stop at")
     add("--plot", type=Path, metavar="FILE", help="draw the waves, the basis and the error")
     add("--rtol", type=_positive, help="the accuracy to reach, in place of the choices by hand")
+    add(
+        "--route",
+        choices=("auto", "full", "interpolated", "reduced"),
+        help="how to reach --rtol (default: auto, the cheapest)",
+    )
 
-    add = parser.add_argument_group("choices by hand").add_argument
+    add = parser.add_argument_group("choices by hand, for the reduced model").add_argument
     add("--rank", type=_count, help="canonical pairs; the basis has twice as many columns")
     add("--dt", type=_positive, help="the longest step; small unless projected and balanced")
     add(

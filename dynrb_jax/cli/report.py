@@ -12,7 +12,7 @@ import numpy as np
 import dynrb_jax as drb
 
 from .cases import Case, Params
-from .full import FullMethod, FullModel, Snapshot, distance, snapshot
+from .full import FullMethod, FullModel, Snapshot, distance, snapshot, solve_reference
 from .options import METHODS
 from .picture import draw
 from .timing import Timed, fewest_steps, timed
@@ -20,8 +20,12 @@ from .timing import Timed, fewest_steps, timed
 _FULL_METHODS: dict[FullMethod, str] = {"rk4": "RK4", "exponential": "exponential RK4"}
 _SAVED_GAPS = 20
 _FIRST_WARNING = drb.Status.RANK_CEILING
-# A full model counts as comparable if its error is at most this multiple of the reduced one's.
+# A full model counts as comparable if its error is at most this multiple of the solution's.
 _COMPARABLE = 1.5
+# A low guess at a case's relative error, so that the reference is seldom solved twice.
+_USUAL_ERROR = 2e-4
+# A run in equal steps is given up at this multiple of the case's steps, or of the reference's.
+_MOST_STEPS = 8
 
 
 def report(options: argparse.Namespace, case: Case) -> None:
@@ -33,33 +37,40 @@ def report(options: argparse.Namespace, case: Case) -> None:
     if case.points < case.resolved_from:
         _show("grid", f"coarse: the model needs {case.resolved_from} points along each axis")
     solve = _solve_by_hand if options.rtol is None else _solve_to_accuracy
-    reduced = solve(raw, params, options, case)
-    solution = reduced.result
+    run = solve(raw, params, options, case)
+    solution = run.result
     _show_health(solution, raw.time_dependent)
 
     checked = np.sort(np.random.default_rng(0).permutation(options.samples)[: case.checked])
     some = {name: np.asarray(values)[checked] for name, values in params.items()}
-    full = FullModel(_balance(raw, params, case.balance, case), some, case.final_time)
-    final, guess = snapshot(solution.lift(samples=checked)), math.ceil(case.final_time / case.dt)
-    reference, fine_steps = full.reference(final, guess)
-    error = distance(final, reference)
+    balanced, final = (
+        _balance(raw, params, case.balance, case),
+        snapshot(solution.lift(-1, checked)),
+    )
     rest = np.reshape(case.rest(case.final_time), (-1,) + (1,) * (final.ndim - 1))
-    motion = distance(reference, rest)
+    expected = min(options.rtol or 1, _USUAL_ERROR) * distance(final, rest)
+    reference = solve_reference(balanced, some, solution, checked, expected)
+    error, motion = distance(final, reference.final), distance(reference.final, rest)
     subset = "" if len(checked) == options.samples else f", on {len(checked)} of the samples"
-    _show("error", f"{error:.3g} (Frobenius, against a converged full model{subset})")
+    against = f"against full solves good to {reference.error:.1g}{subset}"
+    _show("error", f"{error:.3g} (Frobenius, {against})")
     _show("relative error", f"{error / motion:.2e} (of the distance from rest)")
 
-    _show("reduced model", _seconds(reduced))
-    goal, scale = max(_COMPARABLE * error, 1e-9 * motion), options.samples / len(checked)
+    _show("reduced model" if solution.route == "reduced" else "following the plan", _seconds(run))
+    full, scale = FullModel(balanced, some, case.final_time), options.samples / len(checked)
+    # No run can be shown to be closer to the truth than the reference is.
+    goal, guess = _COMPARABLE * max(error, reference.error), math.ceil(case.final_time / case.dt)
+    assert reference.solution.plan is not None
+    most = _MOST_STEPS * max(guess, len(reference.solution.plan.times))
     for method, name in _FULL_METHODS.items():
-        _show(f"full, {name}", _race(full, method, reference, goal, guess, 4 * fine_steps, scale))
+        _show(f"full, {name}", _race(full, method, reference.final, goal, guess, most, scale))
     if subset:
-        _show("", f"The full times are scaled up from {len(checked)} samples.")
+        _show("", f"The times of RK4 are scaled up from {len(checked)} samples.")
 
     if options.plot is not None:
         errors = [
-            distance(snapshot(solution.lift(index, checked)), state)
-            for index, state in enumerate(full.history(np.asarray(solution.ts), fine_steps))
+            distance(snapshot(solution.lift(i, checked)), snapshot(reference.solution.lift(i)))
+            for i in range(len(solution.ts))
         ]
         draw(options.plot, title, case, solution, errors)
         _show("picture", str(options.plot))
@@ -67,7 +78,7 @@ def report(options: argparse.Namespace, case: Case) -> None:
 
 def in_flags(message: str) -> str:
     """A message of the library, with its arguments named as on the command line."""
-    return re.sub(r"`(dt|balance|rtol)`", r"--\1", message)
+    return re.sub(r"`(dt|balance|rtol|route)`", r"--\1", message)
 
 
 def _balance(raw: drb.Problem, params: Params, by: str, case: Case) -> drb.Problem:
@@ -96,12 +107,15 @@ def _solve_to_accuracy(
     raw: drb.Problem, params: Params, options: argparse.Namespace, case: Case
 ) -> Timed:
     ts = np.linspace(0, case.final_time, _SAVED_GAPS + 1)
-    whole = timed(lambda: drb.solve(raw, params, ts, rtol=options.rtol), budget=0)
+    choices = {"rtol": options.rtol, "route": options.route}
+    whole = timed(lambda: drb.solve(raw, params, ts, **choices), budget=0)
     plan = whole.result.plan
     print(textwrap.indent(str(plan), "  "))
     _show("measured error", f"{float(whole.result.error):.2e} (in the sense of --rtol)")
     _show("tuning and solving", _seconds(whole))
-    return timed(lambda: drb.solve(raw, params, ts, plan=plan, throw=False))
+    again = timed(lambda: drb.solve(raw, params, ts, plan=plan, throw=False))
+    # Off the reduced route a plan factors its solves anew, so its result is not the measured one.
+    return again if plan.route == "reduced" else again._replace(result=whole.result)
 
 
 def _show_health(solution: drb.Solution, driven: bool) -> None:
@@ -112,7 +126,8 @@ def _show_health(solution: drb.Solution, driven: bool) -> None:
         print("warning:", in_flags(status.message), file=sys.stderr)
     check = solution.sampling_error
     detail = "" if check is None else f", with a sampling error of {float(check):.2e}"
-    _show("evaluator", f"{solution.evaluator}{detail}")
+    if solution.route == "reduced":
+        _show("evaluator", f"{solution.evaluator}{detail}")
     energy = np.asarray(solution.energy())
     change = np.abs((energy - energy[0]).sum(axis=1)).max() / np.abs(energy[0]).sum()
     label = "work of the drive" if driven else "energy drift"

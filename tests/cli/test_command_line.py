@@ -10,6 +10,7 @@ from scipy.integrate import solve_ivp
 
 import dynrb_jax as drb
 from dynrb_jax.cli.cases import MODELS, find_case
+from dynrb_jax.cli.full import solve_reference
 from dynrb_jax.cli.main import main
 from dynrb_jax.cli.timing import fewest_steps, timed
 
@@ -78,13 +79,33 @@ def test_the_lattice_in_three_dimensions_with_the_sampled_evaluator(capsys, tmp_
 
 
 @pytest.mark.slow
-def test_an_accuracy_is_asked_for_and_reached(capsys):
-    command = "shallow-water --points 64 --samples 49 --final-time 2 --rtol 1e-3"
+@pytest.mark.parametrize(
+    ("flag", "route"),
+    [
+        ("", "full: solving every sample costs less"),
+        ("--route interpolated", "interpolated: "),
+        ("--route reduced", "reduced: it was asked for"),
+    ],
+)
+def test_an_accuracy_is_asked_for_and_reached(capsys, flag, route):
+    command = f"shallow-water --points 64 --samples 100 --final-time 2 --rtol 1e-3 {flag}"
     code, report, errors = run(capsys, command)
     assert (code, errors) == (0, "")
-    assert re.search(r"Plan.*rank", report, re.DOTALL)
+    assert re.search(rf"Plan\n +route +{route}", report)
+    assert ("reduced model" in report) == route.startswith("reduced")
     assert figure("measured error", report) <= 1e-3
     assert figure("relative error", report) < 1e-2
+
+
+@pytest.mark.slow
+def test_the_reference_is_tightened_if_the_error_is_less_than_expected():
+    problem = drb.models.shallow_water(64)
+    params = drb.models.parameter_grid(3, alpha=(0.1, 0.15), beta=(0.2, 1.5))
+    solution = drb.solve(problem, params, [0, 2], rtol=1e-6, route="full")
+    reference = solve_reference(problem, params, solution, np.arange(9), expected=1.0)
+    exact = shallow_water_at(2, params, 64)
+    error = np.linalg.norm(np.array(solution.lift()) - exact)
+    assert np.linalg.norm(reference.final - exact) < error / 4
 
 
 @pytest.mark.parametrize(
@@ -136,6 +157,8 @@ def test_a_long_call_is_made_once_and_a_short_one_again():
         ("wave --dims 3", "one or two dimensions"),
         ("lattice --dims 40", "too many"),
         ("wave --rtol 1e-3 --rank 4", "either it or --rank"),
+        ("wave --route full", "--route needs --rtol"),
+        ("wave --rtol 1e-3 --route fast", "invalid choice"),
         ("wave --rtol 0", "positive, finite"),
         ("kdv --balance modes", "Poisson structure"),
     ],
