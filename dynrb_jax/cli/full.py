@@ -34,7 +34,7 @@ def distance(a: Snapshot, b: Snapshot) -> float:
 class Reference(NamedTuple):
     solution: Solution
     final: Snapshot
-    # An estimate of the Frobenius distance of `final` from the truth, which errs high.
+    # An estimate of the Frobenius distance of `final` from the truth.
     error: float
 
 

@@ -100,9 +100,9 @@ def test_an_accuracy_is_asked_for_and_reached(capsys, flag, route):
 @pytest.mark.slow
 def test_the_reference_is_tightened_if_the_error_is_less_than_expected():
     problem = drb.models.shallow_water(64)
-    params = drb.models.parameter_grid(3, alpha=(0.1, 0.15), beta=(0.2, 1.5))
-    solution = drb.solve(problem, params, [0, 2], rtol=1e-6, route="full")
-    reference = solve_reference(problem, params, solution, np.arange(9), expected=1.0)
+    params = drb.models.parameter_grid(10, alpha=(0.1, 0.15), beta=(0.2, 1.5))
+    solution = drb.solve(problem, params, [0, 2], rtol=1e-5, route="full")
+    reference = solve_reference(problem, params, solution, np.arange(100), expected=10.0)
     exact = shallow_water_at(2, params, 64)
     error = np.linalg.norm(np.array(solution.lift()) - exact)
     assert np.linalg.norm(reference.final - exact) < error / 4
