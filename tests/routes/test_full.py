@@ -66,6 +66,7 @@ def test_it_shards_over_a_mesh():
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_each_sample_has_its_own_frequencies():
     """Waves whose speeds span a factor of 30 are then exact, however long the run."""
     params = uniform(500, c=(1, 30), b=(0.5, 1))

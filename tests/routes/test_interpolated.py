@@ -37,6 +37,7 @@ def chosen():
     return drb.solve(WAVES, MANY, TS, rtol=1e-3)
 
 
+@pytest.mark.optimised
 def test_a_smooth_sweep_is_interpolated_from_a_few_solves():
     solution = chosen()
     some = {name: x[:300] for name, x in MANY.items()}
@@ -50,6 +51,7 @@ def test_a_smooth_sweep_is_interpolated_from_a_few_solves():
     assert f"interpolated: a fit to {last.solves} full solves" in str(solution.plan)
 
 
+@pytest.mark.optimised
 def test_the_same_input_gives_the_same_result_and_can_show_its_progress(capsys):
     again = drb.solve(WAVES, MANY, TS, rtol=1e-3, progress=True)
     assert "route interpolated" in capsys.readouterr().err
