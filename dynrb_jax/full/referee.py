@@ -7,29 +7,28 @@ others as they come.
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 
 import numpy as np
 from jaxtyping import Bool, Float, PyTree
 
-from ..balancing import find_frame, suitable_kinds
 from ..core.chunks import count_samples, take_samples
 from ..core.devices import Devices
-from ..core.status import Status
 from ..problem.system import System
 from . import costs
 from .norms import Scale, Sizes, distances, per_entry, relative
-from .solver import MOST_STEPS, TRIES, FullSolver, Solves, as_resumed, first_control
-from .splittings import OwnFourier, Plain, Shared, Splitting
+from .selection import Selection
+from .solver import FullSolver, Solves, first_control
+from .splittings import Plain
 from .stepping import Control
 
 # At first, this part of a run's steps are taken to add up their errors; and at least so many.
-_ADDING, _FEWEST_ADDING = 0.1, 10
-# This much tighter takes twice the steps, and leaves a sixteenth of the error.
-_TIGHTER = 32
+_ADDING, _FEWEST_ADDING = 0.05, 10
+# This much tighter takes 1.7 times the steps, and leaves a ninth of the error.
+_TIGHTER = 16
 # The referee's fewest steps. It takes up to the second number, where they cost next to nothing.
 _REFEREE_STEPS, _MOST_REFEREE_STEPS = 207.7, 20_000
-_NEXT_TO_NOTHING = 0.15 * costs.SECOND
+_NEXT_TO_NOTHING = 0.1 * costs.SECOND
 # The pilots that are refereed, from the fewest to the most, as far as the third number pays.
 _FEWEST_PILOTS, _MOST_PILOTS, _PILOT_COST = 6, 24, 1.0 * costs.SECOND
 # What the referee may add to the cost of later solves.
@@ -37,23 +36,20 @@ _CHECKING = 0.1
 # A sample is always checked if its steps' errors sum to this many times those of any checked one.
 _OUTLIER = 4
 # The tolerance aims at this part of the error allowed, so that chance seldom takes a check past it.
-_AIM = 0.6
+_AIM = 0.7
+# Past the error allowed, later solves take shorter steps. Past this many times it, all are void.
+_VOID = 1.6
 _MOST_ROUNDS = 10
+# So many of a pilot's steps only grow from the short first one.
+_GROWING = 4
 # Steps are cut by powers of the golden ratio, so that no two lengths share their instants.
 _SHORTER = 0.382
 # A tolerance is loosened by at most this, with no new test; and a truth must be this much tighter.
 _MOST_LOOSER, _CLOSE = 10, 4
 # The pilots' distance from their start is taken at this many even times, and where it peaks.
 _STOPS = 8
-# Stability limits the steps if a tolerance that is `_TIGHTER` times looser saves less than this.
-_STIFF = 0.75
-# Other steps are then likely to gain much. Otherwise they are tried only for this many times the
-# cost of compiling them.
-_LONG_SHOT = 3
 # Calibrating costs about as much as solving so many pairs of batches.
 _OWN_RUNS = 8
-# Past this size, dense normal modes cost more than their longer steps save.
-MOST_MODES = 1024
 
 
 class Referee:
@@ -89,17 +85,24 @@ class Referee:
         self.system, self.ts, self.refuse = system, ts, refuse
         (self.allowed, self._limit), (self._count, self._expected) = allowed, count
         self.control = first_control(system, ts, self.allowed / _FEWEST_ADDING)
-        self.solver = FullSolver(system, Plain(), self._count, mesh)
-        self.gradient = costs.gradient_cost(system, params := as_resumed(pilots).params)
-        self.spent = costs.COMPILING
-        self.pilots, self._others = pilots, _other_splittings(system, params, ts)
-        self.steps, blur = self._probe(self.solver, self.control)
-        self._stiff: bool | None = None
+        self._selection = Selection(system, pilots, ts, self.control, self._count, mesh)
+        self.pilots, self.gradient, self._solving = pilots, self._selection.gradient, 0.0
+        self._most_spent: np.ndarray
+        # The checks from this one on are of the present tolerance.
+        self._recent = 0
+        self.busiest: np.ndarray
         self._guess_tolerance()
         self._choose_splitting()
-        self._most_spent: np.ndarray
         self._random = np.random.default_rng(0)
-        self._start(typical, blur)
+        self._start(typical, self._selection.blur)
+
+    @property
+    def solver(self) -> FullSolver:
+        return self._selection.solver
+
+    @property
+    def spent(self) -> float:
+        return self._selection.spent + self._solving
 
     @property
     def cost(self) -> float:
@@ -149,10 +152,19 @@ class Referee:
         self._squares.append(squares[: len(drawn)])
         self._outliers += np.tensordot(shares[outliers], squares[len(drawn) :], 1)
         self._most_spent = np.maximum(self._most_spent, solves.spent[checked].max(axis=0))
-        if self._bound() > self.allowed:
+        if self.error.max() > min(_VOID * self.allowed, self._limit):
+            self._tighten(self.error.max())
+            found = self._run(few, self.ts, self.control)
             counts = np.concatenate([np.full(len(drawn), 1 / max(len(drawn), 1)), shares[outliers]])
-            self._calibrate(few, counts, take_samples(solves, checked), truth)
+            self._calibrate(few, counts, found, truth, loosen=False)
             return None
+        recent = np.concatenate([squares[:0], *self._squares[self._recent :]])
+        if (
+            len(recent) >= _FEWEST_PILOTS
+            and (error := recent.mean(axis=0).max() ** 0.5) > self.allowed
+        ):
+            self._tighten(error)
+            self._recent = len(self._squares)
         for mine, better in zip(solves[:4], truth[:4], strict=True):
             mine[checked] = better
         return solves
@@ -161,7 +173,7 @@ class Referee:
         before = self.solver.work
         solves = self.solver(params, ts, control)
         steps = (self.solver.work - before) / len(solves.tries)
-        self.spent += len(solves.tries) * costs.solve_cost(
+        self._solving += len(solves.tries) * costs.solve_cost(
             self.solver, self.gradient, steps, len(ts)
         )
         return solves
@@ -170,46 +182,16 @@ class Referee:
         self.steps = float(solves.tries.mean())
         self.busiest = max(self.busiest, self.solver.busiest, key=len)
 
-    def _probe(self, solver: FullSolver, control: Control) -> tuple[float, Sizes]:
-        """The steps of a solve, foreseen from the first that two batches take; and the `blur`."""
-        few = take_samples(self.pilots, slice(2 * solver.size))
-        ends = self.ts[[0, -1]]
-        found = solver(few, ends, control._replace(typical=np.zeros(1)), TRIES - 2)
-        done = np.abs(found.reached - ends[0]) / (np.ptp(ends) or 1)
-        steps = np.where(
-            found.finished, found.tries, found.tries / np.maximum(done, 1 / MOST_STEPS)
-        )
-        self.spent += found.tries.sum() * costs.step_cost(solver, self.gradient)
-        return min(float(np.median(steps)), MOST_STEPS) + len(self.ts) - 2, np.median(found.blur, 0)
-
     def _guess_tolerance(self) -> None:
-        """From the steps that a probe took."""
+        """For a new splitting, from the steps that its trial took."""
+        self.steps = self._selection.steps
         tolerance = np.asarray(self.allowed / max(_ADDING * self.steps, _FEWEST_ADDING))
         self.control = self.control._replace(tolerance=tolerance, typical=np.zeros(1))
 
     def _choose_splitting(self) -> bool:
-        """Try other splittings while the solves to come cost enough to pay for compiling them."""
-        changed = False
-        while (
-            work := (self._expected + _OWN_RUNS * self._fewest_checked()) * self.cost
-        ) > costs.COMPILING or self.steps > MOST_STEPS / 4:
-            if self._stiff is None:
-                loose = self.control._replace(tolerance=_TIGHTER * self.control.tolerance)
-                steps = [self._probe(self.solver, c)[0] for c in (loose, self.control)]
-                capped = np.ptp(self.ts) > _STIFF * steps[1] * self.control.longest
-                self.steps = max(self.steps, steps[1])
-                self._stiff = bool(steps[0] > _STIFF * steps[1] and not capped)
-            if not self._stiff and work < _LONG_SHOT * costs.COMPILING:
-                break
-            best = self.cost / costs.step_cost(self.solver, self.gradient)
-            if best < len(self.ts) or (splitting := next(self._others, None)) is None:
-                break
-            other = FullSolver(self.system, splitting, self._count, self.solver.mesh)
-            tries, _ = self._probe(other, self.control)
-            self.spent += costs.COMPILING
-            if costs.solve_cost(other, self.gradient, tries, len(self.ts)) < self.cost:
-                self.solver, self.steps, self._stiff, changed = other, tries, None, True
-                self._guess_tolerance()
+        solves = self._expected + _OWN_RUNS * self._fewest_checked()
+        if changed := self._selection.improve(solves, self.steps):
+            self._guess_tolerance()
         return changed
 
     def _start(self, typical: np.ndarray, blur: Sizes) -> None:
@@ -247,10 +229,12 @@ class Referee:
 
     def _calibrate_on_pilots(self, rough: Solves) -> None:
         count = count_samples(self.pilots)
-        self.first = self._calibrate(self.pilots, np.full(count, 1 / count), rough, self.first)
+        self.first = self._calibrate(
+            self.pilots, np.full(count, 1 / count), rough, self.first, True
+        )
 
     def _calibrate(
-        self, params: PyTree, shares: np.ndarray, found: Solves, truth: Solves
+        self, params: PyTree, shares: np.ndarray, found: Solves, truth: Solves, loosen: bool
     ) -> Solves:
         """Set the steps so that these samples err by less than is allowed, and not far less.
 
@@ -271,13 +255,8 @@ class Referee:
                 longest = np.asarray(max(longest, strict.longest))
                 self.control = self.control._replace(tolerance=tolerance, longest=longest)
             else:
-                # The error of a run goes as the tolerance to the power 4/5, and its steps as −1/5.
-                factor, tolerance = (
-                    max((_AIM * aim / error) ** 1.25, 1 / _TIGHTER),
-                    self.control.tolerance,
-                )
-                self.control = self.control._replace(tolerance=factor * tolerance)
-                self.steps *= factor**-0.2
+                tolerance = self.control.tolerance
+                self._tighten(error)
             previous = error
             if changed := self._choose_splitting():
                 self._rough()
@@ -289,16 +268,23 @@ class Referee:
             self._note_steps(found)
         if error > self._limit:
             raise self.refuse(error, blurred)
-        looser = 1.0 if rounds else np.clip(_AIM * (aim / (error or aim)) ** 1.25, 1, _MOST_LOOSER)
+        most = _MOST_LOOSER if loosen and not rounds else 1
+        looser = np.clip((_AIM * aim / (error or aim)) ** 1.25, 1, most)
         self.control = self.control._replace(
             tolerance=self.control.tolerance * looser,
-            first=np.asarray(_AIM * np.ptp(self.ts) / max(self.steps, 1)),
+            first=np.asarray(np.ptp(self.ts) / max((self.steps - _GROWING) / _AIM, 1)),
         )
         self.allowed = max(self.allowed, min(error / _AIM, self._limit))
         counted = squares * (len(shares) * shares)[:, None, None]
         self._squares, self._outliers = [counted * looser**1.6], 0 * squares[0]
-        self._most_spent = found.spent.max(axis=0) * looser
+        self._most_spent, self._recent = found.spent.max(axis=0) * looser, 1
         return truth
+
+    def _tighten(self, error: float) -> None:
+        """The error of a run goes as the tolerance to the power 4/5, and its steps as −1/5."""
+        factor = max((_AIM**2 * self.allowed / error) ** 1.25, 1 / _TIGHTER)
+        self.control = self.control._replace(tolerance=factor * self.control.tolerance)
+        self.steps *= factor**-0.2
 
     def _steps_over_something(self, found: Solves, truth: Solves) -> bool:
         """Whether the referee's steps are so much shorter that it may see what these do not."""
@@ -306,7 +292,8 @@ class Referee:
 
     def _strict(self) -> Control:
         span, solver = np.ptp(self.ts), self.solver
-        free = _NEXT_TO_NOTHING / (costs.step_cost(solver, self.gradient) * self._fewest_checked())
+        few = max(self._fewest_checked(), _MOST_PILOTS)
+        free = _NEXT_TO_NOTHING / (costs.step_cost(solver, self.gradient) * few)
         steps = max(_REFEREE_STEPS, min(free, _MOST_REFEREE_STEPS), self.steps / _SHORTER**0.5)
         longest = np.asarray(min(span / steps, self.control.longest * _SHORTER))
         tolerance = self.control.tolerance / _TIGHTER
@@ -320,7 +307,7 @@ class Referee:
 
     def _fewest_checked(self) -> int:
         """Fewer would leave a batch, or one of two cores, idle."""
-        return 2 * self.solver.size
+        return 2 * self.solver.batch
 
     def _pick(self, solves: Solves, shares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """A draw of as many samples as the credit pays for; and the worst outliers of the rest."""
@@ -341,25 +328,7 @@ class Referee:
         both, one = found.finished & truth.finished, found.finished ^ truth.finished
         return np.where(both[:, None, None], errors**2, 1.0 * one[:, None, None])
 
-    def _bound(self) -> float:
-        """The error, with two standard errors added to its square."""
-        squares = np.concatenate(self._squares)
-        chance = 2 * squares.std(axis=0) / len(squares) ** 0.5
-        return math.sqrt((self.error**2 + chance).max())
-
 
 def _typical(solves: Solves) -> np.ndarray:
     usable = solves.finished if solves.finished.any() else ~solves.finished
     return np.nan_to_num(np.median(solves.reach[usable], axis=0), posinf=0).astype(float)
-
-
-def _other_splittings(system: System, pilots: PyTree, ts: np.ndarray) -> Iterator[Splitting]:
-    kinds, own = suitable_kinds(system), system.problem.frame
-    if "fourier" in kinds:
-        yield OwnFourier()
-    if own.frequencies is not None:
-        yield Shared(own)
-    elif "modes" in kinds and (system.layout.size <= MOST_MODES or len(kinds) == 1):
-        frame, verdict = find_frame(system, pilots, "modes", ts[[0, -1]].mean())
-        if int(verdict.code) == Status.OK:
-            yield Shared(frame)

@@ -6,6 +6,7 @@ and batches run on the host, so other times, samples and tolerances compile noth
 
 import functools
 import itertools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -17,7 +18,7 @@ from ..core import devices
 from ..core.chunks import chunk_size, count_samples, take_samples, working_device
 from ..core.compiling import jit_soon
 from ..core.devices import Devices
-from ..core.threads import map_threads
+from ..core.threads import count_cores, map_threads
 from ..problem.system import System
 from .splittings import Splitting
 from .stepping import BATCH, Control, advance, begin
@@ -25,14 +26,19 @@ from .stepping import BATCH, Control, advance, begin
 MOST_STEPS = 200_000
 # The steps of one call. The host can stop a run only between calls.
 TRIES = 256
-# A step holds about this many copies of the state, which should all fit in the cache.
-_COPIES = 16
-# A batch waits for its slowest sample, and must not be mostly padding.
-_FEWEST_BATCHES, _SMALL_BATCH, _LARGEST_ON_CPU = 16, 16, 256
+# A batch steps together, and so waits for its slowest sample. On a CPU it has about so many
+# entries, below which launching kernels would dominate. Elsewhere, a step holds so many copies.
+_BATCH_ENTRIES, _COPIES = 2**11, 16
+# One call from the host takes batches of about so many entries in all, one after another.
+_CALL_ENTRIES = 2**15
+# A batch must not be mostly padding: it is at most this part of the ensemble, or else small.
+_FEWEST_BATCHES, _SMALL_BATCH = 16, 16
 # The step of a driven H is at most this part of the run, lest it pass over a pulse; and this part
 # of a gap. Neither is round, since round steps cannot see a round frequency.
 _DRIVEN_RUN, _DRIVEN_GAP = 1 / 101.3, 0.618
 _FIRST_STEP = 1 / 123.6
+# Past so many entries in all, the start is worth compiling again with optimisations.
+_HASTY_ENTRIES = 2**22
 
 
 class Solves(NamedTuple):
@@ -66,16 +72,22 @@ class FullSolver:
     """For an ensemble of about `count` samples.
 
     Attributes:
-        size: How many samples are solved at once.
+        batch: How many samples step together, over all devices.
+        size: How many samples one call takes.
         work: The steps tried so far, over all samples and those that only fill a batch.
         busiest: From the last call: the start and each step's end, of the sample with the most.
     """
 
     def __init__(self, system: System, splitting: Splitting, count: int, mesh: Devices = None):
         self.system, self.splitting, self.mesh = system, splitting, mesh
-        self.size = batch_size(system, count) * (1 if mesh is None else mesh.size)
+        each = batch_size(system, count)
+        on_cpu = mesh is None and working_device().platform == "cpu"
+        batches = min(_CALL_ENTRIES // (each * system.entries), count // each) if on_cpu else 1
+        self.batch = each * (1 if mesh is None else mesh.size)
+        self.size, self._static = self.batch * max(batches, 1), (mesh, each)
         self.work, self.busiest = 0, np.zeros(0)
-        self._compiled = False
+        self._started = 0
+        self._hasty: bool | None = None
 
     def __call__(
         self,
@@ -86,23 +98,36 @@ class FullSolver:
     ) -> Solves:
         """Solve in at `most` so many steps beside one a gap."""
         count = count_samples(params)
-        # The last batch is filled up with its last sample, which adds no steps.
-        rows = np.minimum(np.arange(-(-count // self.size) * self.size), count - 1)
-        batches = [take_samples(as_resumed(params), r) for r in rows.reshape(-1, self.size)]
-        if not self._compiled:  # Here, or every thread would.
-            self._solve(np.repeat(ts[:1], 2), control, most, batches[0])
-            self._compiled = True
+        rows = self._deal(count)
+        calls = [
+            (take_samples(as_resumed(params), np.minimum(r, count - 1)), r < count) for r in rows
+        ]
+        self._started += rows.size * self.system.entries
+        if self._hasty != (hasty := self._started <= _HASTY_ENTRIES):
+            self._hasty = hasty
+            # Compiled here, or every thread would.
+            self._solve(np.repeat(ts[:1], 2), control, most, calls[0])
         solve = functools.partial(self._solve, ts, control, most + len(ts))
-        results, times = zip(*map_threads(solve, batches, self.mesh), strict=True)
-        self.work += self.size * sum(int(result.tries.max()) for result in results)
-        self.busiest = max(times, key=len)
-        return Solves(*(np.concatenate(x)[:count] for x in zip(*results, strict=True)))
+        results, times = zip(*map_threads(solve, calls, self.mesh), strict=True)
+        self.work += self.batch * sum(x.tries.reshape(-1, self.batch).max(1).sum() for x in results)
+        self.busiest, places = max(times, key=len), np.argsort(rows, axis=None)[:count]
+        return Solves(*(np.concatenate(x)[places] for x in zip(*results, strict=True)))
+
+    def _deal(self, count: int) -> Int[np.ndarray, "calls size"]:
+        """Deal the batches out in turn, to a call for each core. Rows past `count` are idle."""
+        cores = count_cores() if self.mesh is None else 1
+        calls = min(cores * -(-count // (cores * self.size)), -(-count // self.batch))
+        rows = np.arange(calls * self.size).reshape(-1, calls, self.batch)
+        return rows.swapaxes(0, 1).reshape(calls, -1)
 
     def _solve(
-        self, ts: np.ndarray, control: Control, most: int, batch: tuple
+        self, ts: np.ndarray, control: Control, most: int, call: tuple
     ) -> tuple[Solves, np.ndarray]:
-        system, mesh = (self.system, self.splitting), self.mesh
-        sample, progress, row = jit_soon(_begin, True, (0,))(mesh, system, ts[[0, -1]], *batch)
+        batch, genuine = call
+        system, mesh = (self.system, self.splitting), self._static
+        sample, progress, row = jit_soon(_begin, self._hasty, (0,))(
+            mesh, system, ts[[0, -1]], *batch
+        )
         row, failed, blur = devices.on_host((row, progress.failed, sample.blur))
         control = control._replace(typical=np.resize(control.typical, blur.shape[1]))
         rows, angles, steps = [row], [np.zeros(self.size)], [np.zeros((self.size, 0))]
@@ -112,7 +137,7 @@ class FullSolver:
             limits = control._replace(longest=longest_step(self.system, control, abs(end - start)))
             alive, running, fresh = ~failed, ~failed, np.array(True)
             while fresh or running.any():
-                arguments = (system, limits, gap, fresh, most - tries, sample, progress)
+                arguments = (system, limits, gap, fresh, genuine * (most - tries), sample, progress)
                 progress, report = jit_soon(_advance, False, (0,))(mesh, *arguments)
                 row, lengths, running, failed, elapsed, angle = devices.on_host(report)
                 steps.append(lengths[:, : np.isfinite(lengths).sum(axis=1).max()])
@@ -128,7 +153,8 @@ class FullSolver:
 
 def batch_size(system: System, count: int) -> int:
     most = max(2 ** (count // _FEWEST_BATCHES).bit_length(), _SMALL_BATCH)
-    most = min(most, _LARGEST_ON_CPU) if working_device().platform == "cpu" else most
+    if working_device().platform == "cpu":
+        return min(max(_BATCH_ENTRIES // system.entries, 1), most)
     return min(chunk_size(_COPIES * system.sample_bytes, fewest=1), most)
 
 
@@ -167,21 +193,26 @@ def _times_of(lengths: Float[np.ndarray, " tries"], ts: np.ndarray) -> np.ndarra
     return times if ts[-1] >= ts[0] else times[::-1]
 
 
-def _begin(mesh: Devices, system: tuple, ends: jax.Array, *batch: PyTree) -> tuple:
-    def on_device(_: str | None, shared: tuple, batch: tuple) -> tuple:
-        sample, progress, fields = jax.vmap(functools.partial(begin, *shared))(*batch)
-        return sample, progress, jnp.hstack(fields)
+def _begin(where: tuple[Devices, int], system: tuple, ends: jax.Array, *samples: PyTree) -> tuple:
+    def on_sample(shared: tuple, *sample: PyTree) -> tuple:
+        constants, progress, fields = begin(*shared, *sample)
+        return constants, progress, jnp.hstack(fields)
 
-    run = devices.on_each_device(on_device, mesh, (None, 0), 0)
-    return run((*system, ends), batch)
+    return _over_samples(on_sample, where, (*system, ends), samples)
 
 
 def _advance(
-    mesh: Devices, system: tuple, control: Control, gap: jax.Array, fresh: jax.Array, *batch: PyTree
+    where: tuple[Devices, int],
+    system: tuple,
+    control: Control,
+    gap: jax.Array,
+    fresh: jax.Array,
+    *samples: PyTree,
 ) -> tuple:
     def on_sample(shared: tuple, allowed: jax.Array, sample: PyTree, progress: PyTree) -> tuple:
         (system, splitting), control, gap, fresh = shared
-        progress = progress._replace(elapsed=jnp.where(fresh, 0, progress.elapsed))
+        elapsed, failed = jnp.where(fresh, 0, progress.elapsed), progress.failed | (allowed == 0)
+        progress = progress._replace(elapsed=elapsed, failed=failed)
         progress, fields, lengths = advance(
             system, splitting, control, gap, TRIES, sample, progress
         )
@@ -190,8 +221,20 @@ def _advance(
         report = (jnp.hstack(fields), lengths, short & ~failed, failed)
         return progress._replace(failed=failed), (*report, progress.elapsed, progress.angle)
 
-    def on_device(_: str | None, shared: tuple, batch: tuple) -> tuple:
-        return jax.vmap(functools.partial(on_sample, shared), axis_name=BATCH)(*batch)
+    return _over_samples(on_sample, where, (system, control, gap, fresh), samples)
 
-    run = devices.on_each_device(on_device, mesh, (None, 0), 0)
-    return run((system, control, gap, fresh), batch)
+
+def _over_samples(
+    function: Callable, where: tuple[Devices, int], shared: tuple, samples: tuple
+) -> tuple:
+    """`function(shared, *sample)`, on each device of a mesh, in batches of a given size."""
+    mesh, size = where
+
+    def on_device(_: str | None, shared: tuple, samples: tuple) -> tuple:
+        on_batch = jax.vmap(lambda sample: function(shared, *sample), axis_name=BATCH)
+        if count_samples(samples) == size:
+            return on_batch(samples)
+        batches = jax.tree.map(lambda x: x.reshape(len(x) // size, size, *x.shape[1:]), samples)
+        return jax.tree.map(lambda x: jax.lax.collapse(x, 0, 2), jax.lax.map(on_batch, batches))
+
+    return devices.on_each_device(on_device, mesh, (None, 0), 0)(shared, samples)

@@ -8,6 +8,7 @@ from jaxtyping import Bool, Float, Inexact, Int
 from scipy.spatial import KDTree
 
 from ..core.chunks import take_samples
+from ..core.threads import map_threads
 from .kernels import Fit, Points, Setting, Values, first_setting, search
 from .points import distinct
 
@@ -87,8 +88,9 @@ class Cells:
                 cell.setting,
                 self.least_jitter,
             )
-            for block in np.array_split(places, -(-len(places) * len(cell.nodes) // _BLOCK)):
-                result[block] = fit(self.points[samples[block]])
+            blocks = np.array_split(places, -(-len(places) * len(cell.nodes) // _BLOCK))
+            found = map_threads(fit, [self.points[samples[block]] for block in blocks])
+            result[places] = np.concatenate(found)
         return result
 
     def sorted(self, samples: Int[np.ndarray, " some"]) -> Iterator[tuple[Cell, np.ndarray]]:

@@ -42,7 +42,8 @@ class Attempt(NamedTuple):
         solves: The samples that had been solved in full by then.
         rank: The rank of its basis.
         steps: The steps of the reduced run, or of a typical full solve.
-        error: The measured error, in the sense of `rtol`.
+        error: Its error, in the sense of `rtol`. For a fit that is too poor to be worth a test, the
+            leave-one-out estimate.
     """
 
     route: str

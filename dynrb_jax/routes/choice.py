@@ -15,13 +15,12 @@ from .trials import Outcome
 
 # Solves that cost less than this are simply made: a search for a fit would cost about as much.
 _FEW = 0.5 * SECOND
-# No reduced run is compiled for less than this.
-_LEAST_REDUCED = 6 * SECOND
 # The reduced route is tried once interpolation has cost this part of it, and would cost as much
 # again. Or, if the trend foretells this many times its cost, once it has cost the third part.
 _PATIENCE, _HOPELESS, _LEAST_PATIENCE = 1 / 2, 3, 1 / 6
-# Interpolation stops once its searches have cost this part of solving all the other samples.
-_MOST_SEARCHING = 0.3
+# Interpolation stops once its searches have cost this part of solving all the other samples; or the
+# second, if its trend foretells that it will need them all.
+_MOST_SEARCHING, _HOPELESS_SEARCHING = 0.3, 0.05
 
 _NO_FIT = "New samples cannot be interpolated well enough. Narrow the ranges, or raise `rtol`."
 _UNFITTABLE = (
@@ -47,20 +46,16 @@ def choose(route: str, reduction: Reduction, unseen: bool) -> Winner:
     if auto and not in_fit and sweep.cost_of_rest < _FEW:
         return _solve_all(sweep, Reason.FEW)
 
-    error = math.inf
     if not sweep.obstacle and not sweep.failures:
         interpolation, start = Interpolation(sweep, unseen), sweep.cost
-        for found in interpolation.rounds():
-            error, needed = found.error, interpolation.cost_to_finish()
-            budget = math.inf if in_fit else sweep.cost_of_rest
+        for _ in interpolation.rounds():
+            needed, rest = interpolation.cost_to_finish(), sweep.cost_of_rest
+            budget = math.inf if in_fit else rest
             gives_way = auto and _gives_way(reduction, sweep.cost - start, needed)
             if gives_way and (run := reduction.search(budget)):
                 return Winner(Reason.SLOW_FIT, reduced=run)
-            if (
-                auto
-                and not in_fit
-                and interpolation.cells.spent > _MOST_SEARCHING * sweep.cost_of_rest
-            ):
+            share = _MOST_SEARCHING if needed < rest else _HOPELESS_SEARCHING
+            if auto and not in_fit and interpolation.cells.spent > share * rest:
                 log.info("The search for a fit costs too much beside the solves.")
                 break
         if interpolation.passed:
@@ -68,7 +63,11 @@ def choose(route: str, reduction: Reduction, unseen: bool) -> Winner:
 
     why = Reason.UNFITTABLE_BUT_LOW_RANK if sweep.obstacle else Reason.SLOW_FIT
     if in_fit and not auto:
-        raise ValueError(_UNFITTABLE) if sweep.obstacle else sweep.refusal(error, _NO_FIT)
+        raise (
+            ValueError(_UNFITTABLE)
+            if sweep.obstacle
+            else sweep.refusal(sweep.history[-1].error, _NO_FIT)
+        )
     if in_fit:
         return _reduced_or_error(reduction, why)
     if auto and _is_cheaper(reduction, sweep.cost_of_rest):
@@ -86,11 +85,8 @@ def _gives_way(reduction: Reduction, spent: float, needed: float) -> bool:
 
 
 def _is_cheaper(reduction: Reduction, cost: float) -> bool:
-    if reduction.miss is not None or reduction.sweep.failures or cost < _LEAST_REDUCED:
-        return False
-    forecast = reduction.forecast()
-    log.info("The reduced route would cost %.2g, against %.2g.", forecast, cost)
-    return forecast < cost
+    possible = reduction.miss is None and not reduction.sweep.failures
+    return possible and reduction.costs_less_than(cost)
 
 
 def _reduced_or_error(reduction: Reduction, reason: Reason) -> Winner:

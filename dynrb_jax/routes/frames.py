@@ -10,7 +10,8 @@ from ..balancing import find_frame, suitable_kinds
 from ..coordinates import Frame, Scaled
 from ..core.status import Status
 from ..full.norms import leaf_norms, per_entry, relative
-from ..full.referee import MOST_MODES, Referee
+from ..full.referee import Referee
+from ..full.selection import MOST_MODES
 from ..problem.problem import replaced, with_frame
 from ..problem.system import System
 from .factors import encode

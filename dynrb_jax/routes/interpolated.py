@@ -15,14 +15,16 @@ from .estimates import Estimate, estimate
 from .screen import Screen
 from .sweep import PILOTS, Sweep
 
-# The part of `rtol` that the fit may spend. With the solves' own error, that comes to 0.8.
-FIT_SHARE = 0.7
+# The part of `rtol` that the fit may spend, and that it and the solves together may.
+_FIT_SHARE, _WHOLE_SHARE = 0.85, 0.95
 # A test draws this part of the solved samples, and from `PILOTS` up to the second number.
 _TESTED, _MOST_TESTED = 0.2, 200
-# After a failed test, the solved samples grow by this part, picked from this many times as many.
-_GROWTH, _CANDIDATES = 0.3, 6
-# The fit is screened, and so can pass, once its doubt is within this many times the goal.
-_NEAR = 30
+# In each round the solved samples grow by this part, or by half of it after a test. They are picked
+# from this many times as many. The solver gets ready for so many times as many more.
+_GROWTH, _CANDIDATES, _AHEAD = 0.4, 6, 4
+# The doubt overstates the error by up to about this. A test shows by how much, and so when the next
+# can pass.
+_NEAR = 3
 # A sample is always solved if its doubt alone could use this part of the goal's square.
 _LONE_SHARE = 1 / 4
 # So is one within this many nodes of a node whose error could: a fractal hides more nearby.
@@ -32,7 +34,7 @@ _SURROUNDINGS = 10
 _CONCENTRATED, _FAR_BELOW = 0.3, 0.3
 # A cell may hold √(a solve's cost / this) nodes, so that its search costs a third of its solves.
 _SEARCH_COST, _FEWEST_NODES, _MOST_NODES = 40, 300, 1500
-# The trend is that of so many tests. Before there are two, the error falls as this power.
+# The trend is that of so many rounds. Before there are two, the doubt falls as this power.
 _TREND, _FIRST_POWER = 4, 2
 
 
@@ -40,29 +42,43 @@ class Interpolation:
     """With `unseen`, the fit must serve new samples, so a solved one counts as if it were not."""
 
     def __init__(self, sweep: Sweep, unseen: bool):
-        self.sweep, self.unseen, self.goal = sweep, unseen, FIT_SHARE * sweep.rtol
+        self.sweep, self.unseen, self.goal = sweep, unseen, _FIT_SHARE * sweep.rtol
         most = np.clip((sweep.referee.cost / _SEARCH_COST) ** 0.5, _FEWEST_NODES, _MOST_NODES)
         eps = float(np.finfo(sweep.system.layout.dtype).eps)
         self.cells = Cells(sweep.points, sweep.standardiser.labels, self.goal, int(most), eps)
         self.screen: Screen | None = None
+        # The error over the doubt, as of the last test.
+        self._ratio = 1 / _NEAR
+        self._trend: list[tuple[int, float]] = []
         self.passed, self.error = False, math.inf
 
-    def rounds(self) -> Iterator[Estimate]:
-        """Yield each failed test. It ends when the fit has `passed`, or can do no more."""
+    def rounds(self) -> Iterator[None]:
+        """Yield after each round that fails. It ends when the fit has `passed`, or cannot."""
         sweep, cells = self.sweep, self.cells
         sweep.solve(np.concatenate([self._first_nodes(cell.members) for cell in cells.cells]))
-        while not sweep.failures and (~sweep.solved & (sweep.shares > 0)).any():
+        while not sweep.failures and (waiting := ~sweep.solved & (sweep.shares > 0)).any():
+            left = (_WHOLE_SHARE * sweep.rtol) ** 2 - sweep.solve_error.max() ** 2
+            self.goal = math.sqrt(
+                np.clip(left, (sweep.rtol / 4) ** 2, (_FIT_SHARE * sweep.rtol) ** 2)
+            )
             self._refit(seek=True)
-            found = self._test()
+            doubt = math.sqrt(sweep.shares @ (self.doubt * (waiting | self.unseen)))
+            self._trend.append((int(sweep.solved.sum()), doubt + 1e-300))
+            # A test's samples are drawn, and so tell the fit less than picked ones would.
+            tested = self._ratio * doubt <= self.goal
+            found = self._test() if tested else Estimate(doubt, math.inf, 1)
             sweep.note("interpolated", sweep.factors.rank, sweep.referee.steps, found.error)
             if found.bound <= self.goal and not sweep.failures:
                 self.passed, self.error = True, found.error
                 return
-            yield found
+            if tested:
+                self._ratio = float(np.clip(found.error / (doubt or 1), 1 / _NEAR, 1))
+            yield
             if not sweep.failures:
-                self._refit(seek=False)
-                count = math.ceil(_GROWTH * sweep.solved.sum())
-                sweep.referee.expect(min(4 * count + sweep.solved.sum(), (~sweep.solved).sum()))
+                if tested:
+                    self._refit(seek=False)
+                count = max(math.ceil(_GROWTH * sweep.solved.sum()) // (1 + tested), PILOTS)
+                sweep.referee.expect(min(_AHEAD * count, (~sweep.solved).sum()))
                 sweep.solve(self._most_needed(count))
 
     @property
@@ -70,12 +86,14 @@ class Interpolation:
         return np.concatenate([cell.nodes for cell in self.cells.cells])
 
     def cost_to_finish(self) -> float:
-        """If the error goes on falling as a power of the solves, as in the last few tests."""
-        tests = [x for x in self.sweep.history if x.route == "interpolated"][-_TREND:]
-        solves, errors = np.log([(x.solves, np.clip(x.error, self.goal, 1e3)) for x in tests]).T
-        power = -np.polyfit(solves, errors, 1)[0] if len(set(solves)) > 1 else _FIRST_POWER
-        growth = np.exp(min((errors[-1] - np.log(self.goal)) / max(power, 1e-3), 50)) - 1
-        more = (growth + _GROWTH + _TESTED) * tests[-1].solves
+        """If the doubt goes on falling as a power of the solves, as in the last few rounds."""
+        solves, doubts = np.log(self._trend[-_TREND:]).T
+        power = -np.polyfit(solves, doubts, 1)[0] if len(solves) > 1 else _FIRST_POWER
+        growth = (
+            np.exp(min(max(doubts[-1] - np.log(self.goal / self._ratio), 0) / max(power, 1e-3), 50))
+            - 1
+        )
+        more = (growth + _TESTED) * self._trend[-1][0]
         return min(more * self.sweep.referee.cost, self.sweep.cost_of_rest)
 
     def predict(self, samples: np.ndarray) -> Inexact[np.ndarray, "samples times rank"]:
@@ -110,11 +128,7 @@ class Interpolation:
     def _test(self) -> Estimate:
         """Solve a fresh draw, and compare. The fit stays as it is, so the test is fair to it."""
         sweep = self.sweep
-        near = sweep.shares @ (self.doubt * ~sweep.solved) <= (_NEAR * self.goal) ** 2
-        hints = (self.doubt, self._screened()) if near else (self.doubt,)
-        found = self._compare(hints)
-        if found.bound <= self.goal and not near:
-            found = self._compare(hints := (self.doubt, self._screened()))
+        found = self._compare(hints := (self.doubt, self._screened()))
         if found.bound > self.goal:
             return found
         worst = (self.errors[self.nearest] ** 2).max(axis=1) / NEIGHBOURS

@@ -26,7 +26,7 @@ from .sweep import Sweep
 # Under a plan, a sample may take this many times the steps of the busiest so far, and these more.
 _MORE_STEPS, _SPARE_STEPS = 8, 200
 # The numbers that are interpolated at once.
-_BLOCK = 2**22
+_BLOCK = 2**23
 
 
 def new_plan(

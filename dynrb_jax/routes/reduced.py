@@ -10,6 +10,7 @@ from ..core.status import Cause, Status, announce_if_known
 from ..evaluators.base import Cost
 from ..evaluators.choice import EvaluatorName, evaluator_costs
 from ..evaluators.sampled.options import Sampled
+from ..full.costs import SECOND
 from ..full.norms import relative
 from ..problem.degree import read_degree
 from ..problem.problem import replaced
@@ -22,6 +23,8 @@ from .sweep import log
 from .trials import Outcome, Trial
 
 _MOST_RUNS = 8
+# No reduced run is compiled for less than this.
+_LEAST_COST = 6 * SECOND
 # The parts of `rtol`: that a run may err by, against solves that have a small error of their own;
 # and that a rank, or a mended number of steps, aims at.
 _PASS, _RANK_AIM, _STEPS_AIM = 0.9, 0.6, 0.4
@@ -62,19 +65,21 @@ class Reduction:
         self.most_rank = min(max_rank, self.sweep.system.pairs, trial.most_rank)
         many = trial.for_new_samples and self.sweep.request.given > _MOST_PROBES
         self._sampled = Sampled(probes=_MOST_PROBES if many else None)
+        self._forecast = _LEAST_COST
         self.miss: RuntimeError | None = None
 
-    def forecast(self) -> float:
-        """What it would cost, by the samples that are solved so far."""
-        sweep = self.sweep
-        rank, best = rank_for(sweep, sweep.system, self._aim, self.most_rank, solve=False)
-        if best[rank] > _HOPELESS * sweep.rtol:
-            return math.inf
-        times = rescale(sweep.referee.busiest, sweep.ts, _MORE_STEPS)
-        cost = self._cheapest(
-            Settings(self._with_degree(sweep.system), rank, times, self._sampled)
-        )[1]
-        return cost.ensemble + cost.compiling
+    def costs_less_than(self, limit: float) -> bool:
+        """By the samples that are solved so far. More of them can only show a higher rank."""
+        if self._forecast < limit:
+            sweep, self._forecast = self.sweep, math.inf
+            rank, best = rank_for(sweep, sweep.system, self._aim, self.most_rank, solve=False)
+            if best[rank] <= _HOPELESS * sweep.rtol:
+                times = rescale(sweep.referee.busiest, sweep.ts, _MORE_STEPS)
+                settings = Settings(self._with_degree(sweep.system), rank, times, self._sampled)
+                cost = self._cheapest(settings)[1]
+                self._forecast = cost.ensemble + cost.compiling
+            log.info("The reduced route would cost %.2g, against %.2g.", self._forecast, limit)
+        return self._forecast < limit
 
     def search(self, budget: float = math.inf) -> tuple[Outcome, Cost] | None:
         """A run that is accurate. None if there is none, or if it would cost over the `budget`."""
@@ -96,6 +101,7 @@ class Reduction:
                 break
             rank, count = settings.rank, len(settings.times) - 1
             sweep.show("route reduced", f"rank {rank}, {count} steps, {name}")
+            log.info("Trying rank %d, %d steps and the %s evaluator.", rank, count, name)
             outcome = self.trial(self._plan(settings, name))
             sweep.spent += cost.ensemble + cost.compiling
             sweep.note("reduced", rank, count, outcome.found.error)

@@ -250,7 +250,7 @@ class Sweep:
 
     def _by_steps(self, samples: np.ndarray) -> np.ndarray:
         """In the order of their solved neighbours' steps, since a batch waits for its slowest."""
-        if self.referee.solver.size == 1 or self.obstacle or not self._kept:
+        if self.referee.solver.batch == 1 or self.obstacle or not self._kept:
             return samples
         known = slice(_HELD_BYTES // 2**14)
         nearest = KDTree(self.traits[self.order[known]]).query(self.traits[samples])[1]

@@ -89,7 +89,7 @@ def solve_within(
     route = _check_route(options.route, "auto")
     with _sweep(problem, params, ts, options, mesh, route, False) as (sweep, checked):
         winner = choose(
-            route, Reduction(SolveTrial(sweep, problem, params, options), max_rank), unseen
+            route, Reduction(SolveTrial(sweep, problem, checked, options), max_rank), unseen
         )
         if winner.reduced is not None:
             solution = winner.reduced[0].solution

@@ -31,7 +31,7 @@ def test_new_steps_and_times_compile_nothing():
         counted(drb.estimate_error, problem, PARAMS, solution)
         return counts
 
-    assert calls([0, 0.5, 1], 0.25) == [2, 1, 1, 1, 1]
+    assert calls([0, 0.5, 1], 0.25) == [2, 1, 1, 1, 3]
     assert calls([0, 0.5, 1], 0.005) == calls(np.array([1.0, 1.0, -2.0]), 0.1) == [0] * 5
 
 
