@@ -150,8 +150,9 @@ class Plan(eqx.Module):
             "coordinates": type(self.frame).__name__,
             "rank": self.rank,
             "steps": f"{len(steps)}{lengths}",
-            "evaluator": self.evaluator,
         }
+        if self.route == "reduced":
+            rows["evaluator"] = self.evaluator
         if eqx.is_array_like(self.reason) and not traced(self) and not np.ndim(self.reason):
             why = _REASONS[Reason(int(self.reason))]  # type: ignore[arg-type]
             speed = f"about {self.speedup:,.{max(0, 1 - math.floor(math.log10(self.speedup)))}f}"

@@ -100,11 +100,11 @@ class Interpolation:
         return self.cells.predict(self.sweep.rows, self.sweep.values, samples)
 
     def interpolant(self) -> tuple[Interpolant, np.ndarray]:
-        """The fit, and its nodes. A plan for the given samples has every solved one as a node."""
-        sweep = self.sweep
-        if not self.unseen:
-            self._refit(seek=False)
-        nodes = self.nodes
+        """The fit that was tested, and its nodes.
+
+        The last test's samples are left out: an unusual one would spoil the fit around it.
+        """
+        sweep, nodes = self.sweep, self.nodes
         rows = np.full(sweep.count, -1)
         rows[nodes] = np.arange(len(nodes))
         return Interpolant.of(self.cells, sweep.standardiser, sweep.table, rows), nodes
@@ -150,16 +150,10 @@ class Interpolation:
         sweep = self.sweep
         count = int(np.clip(_TESTED * sweep.solved.sum(), PILOTS, _MOST_TESTED))
         # A new sample near a solved one would fare as that does when it is left out.
-        known = (
-            self.unseen
-            * sweep.shares
-            @ (np.where(self.errors > 0, self.errors**2, self.doubt) * sweep.solved)
-        )
+        left_out = np.where(self.errors > 0, self.errors**2, self.doubt) * sweep.solved
         drawn = sweep.draw(count, ~sweep.solved, *hints)
         errors = self._errors_of(drawn.samples)
-        if not self.unseen:  # Those drawn now have their own solves.
-            known -= np.tensordot(sweep.shares[drawn.samples], errors**2, 1) * (1 - 1e-9)
-        return estimate(sweep, drawn, errors, known)
+        return estimate(sweep, drawn, errors, self.unseen * sweep.shares @ left_out)
 
     def _errors_of(self, samples: np.ndarray) -> Float[np.ndarray, "samples times leaves"]:
         sweep = self.sweep
