@@ -1,7 +1,8 @@
 """Boxes of the parameters, each with a fit of its own. They deal with jumps, labels and size."""
 
 import dataclasses
-from collections.abc import Iterator
+import functools
+from collections.abc import Callable, Iterator
 
 import numpy as np
 from jaxtyping import Bool, Float, Inexact, Int
@@ -69,6 +70,10 @@ class Cells:
             for i, members in zip(first, groups, strict=True)
         ]
 
+    @property
+    def nodes(self) -> Int[np.ndarray, " nodes"]:
+        return np.concatenate([cell.nodes for cell in self.cells])
+
     def refit(self, rows: Int[np.ndarray, " samples"], values: Values, seek: bool = True) -> None:
         """Fit the solved samples, which have these rows of the `values`. The others have −1."""
         times = np.unique(np.linspace(0, values.coefficients.shape[1] - 1, _MOST_TIMES).round())
@@ -88,10 +93,16 @@ class Cells:
                 cell.setting,
                 self.least_jitter,
             )
-            blocks = np.array_split(places, -(-len(places) * len(cell.nodes) // _BLOCK))
-            found = map_threads(fit, [self.points[samples[block]] for block in blocks])
-            result[places] = np.concatenate(found)
+            result[places] = self._in_blocks(fit, cell, samples[places])
         return result
+
+    def foretold(self, samples: Int[np.ndarray, " some"]) -> Float[np.ndarray, " samples"]:
+        """The square errors to expect of these samples, and zero for the others."""
+        squares = np.zeros(len(self.points))
+        for cell, places in self.sorted(samples):
+            each = functools.partial(cell.fit.foretold, count=NEIGHBOURS)
+            squares[samples[places]] = self._in_blocks(each, cell, samples[places])
+        return squares
 
     def sorted(self, samples: Int[np.ndarray, " some"]) -> Iterator[tuple[Cell, np.ndarray]]:
         """Each cell that has any of these samples, and their places among them."""
@@ -101,15 +112,20 @@ class Cells:
             if len(places := place[cell.members][place[cell.members] >= 0]):
                 yield cell, places
 
-    def neighbours(self, count: int = NEIGHBOURS) -> tuple[np.ndarray, np.ndarray]:
-        """For every sample, the distances of the nearest nodes of its cell, and which they are."""
+    def neighbours(self, count: int, across: bool = False) -> tuple[np.ndarray, np.ndarray]:
+        """For every sample, the distances of the nearest nodes, and which they are.
+
+        They are of its own cell, unless it may look `across` the walls.
+        """
         distances = np.empty((len(self.points), count))
         nearest = np.empty(distances.shape, int)
         for cell in self.cells:
-            orders = np.minimum(np.arange(count), len(cell.nodes) - 1) + 1
-            nodes = self.points[cell.members] @ cell.setting.metric
-            distances[cell.members], found = KDTree(cell.fit.nodes).query(nodes, orders, workers=-1)
-            nearest[cell.members] = cell.nodes[found]
+            nodes, metric = self.nodes if across else cell.nodes, cell.setting.metric
+            orders = np.minimum(np.arange(count), len(nodes) - 1) + 1
+            distances[cell.members], found = KDTree(self.points[nodes] @ metric).query(
+                self.points[cell.members] @ metric, orders, workers=-1
+            )
+            nearest[cell.members] = nodes[found]
         return distances, nearest
 
     def errors(self) -> Float[np.ndarray, " samples"]:
@@ -118,6 +134,10 @@ class Cells:
         for cell in self.cells:
             errors[cell.nodes] = cell.fit.errors if len(cell.nodes) >= NEIGHBOURS else 1
         return errors
+
+    def _in_blocks(self, function: Callable, cell: Cell, samples: np.ndarray) -> np.ndarray:
+        count = min(-(-len(samples) * len(cell.nodes) // _BLOCK), len(samples))
+        return np.concatenate(map_threads(function, np.array_split(self.points[samples], count)))
 
     def _refit(self, cell: Cell, seek: bool) -> list[Cell]:
         cell.nodes = cell.members[self._rows[cell.members] >= 0]

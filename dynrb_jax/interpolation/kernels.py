@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Inexact
 from scipy.linalg import blas, cho_solve, lapack, solve_triangular
+from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
 Points = Float[np.ndarray, "samples dims"]
@@ -75,6 +76,7 @@ class Fit:
 
     Attributes:
         errors: For each sample, the error of the fit to all others, at the worst time.
+        precisions: One over the kernel's variance at each sample, given all others.
     """
 
     def __init__(self, points: Points, values: Values, setting: Setting, least_jitter: float):
@@ -91,7 +93,8 @@ class Fit:
         self.weights = cho_solve((self.factor, True), columns - self.mean, check_finite=False)
         # The closed form of Rippa (1999), from the diagonal of the inverse.
         inverse = lapack.dtrtri(self.factor, lower=True)[0]
-        left_out = columns - self.weights / np.einsum("ij,ij->j", inverse, inverse)[:, None]
+        self.precisions = np.einsum("ij,ij->j", inverse, inverse)
+        left_out = columns - self.weights / self.precisions[:, None]
         misses = np.abs(from_columns(left_out, values) - values.coefficients)
         self.errors = np.sqrt((misses**2).sum(axis=2).max(axis=1))
 
@@ -113,11 +116,16 @@ class Fit:
         jacobian = self.setting.metric @ jacobian.reshape(len(offsets), -1)
         return jacobian @ jacobian.T
 
+    def foretold(self, points: Points, count: int) -> Float[np.ndarray, " new"]:
+        """Square errors: those of the `count` nearest nodes, scaled by the kernel's variance."""
+        nodes = points @ self.setting.metric
+        near = KDTree(self.nodes).query(nodes, np.arange(min(count, len(self.nodes))) + 1)[1]
+        return self._variance(nodes)[0] * (self.errors**2 * self.precisions)[near].mean(axis=1)
+
     def most_telling(self, points: Points, needs: np.ndarray, count: int) -> list[int]:
         """In turn, the point of the largest variance times need, by pivoted Cholesky."""
         nodes = points @ self.setting.metric
-        known = solve_triangular(self.factor, self.against(nodes).T, lower=True, check_finite=False)
-        variance, found = np.maximum(1 - (known**2).sum(axis=0), 0) + self.jitter, list[int]()
+        (variance, known), found = self._variance(nodes), list[int]()
         rows = np.vstack([known, np.zeros((count, len(nodes)))])
         for row in range(len(known), len(known) + min(count, len(nodes))):
             found.append(best := int(np.argmax(variance * needs)))
@@ -128,6 +136,11 @@ class Fit:
             variance[best] = 0
             needs = np.where(variance > 0, needs, -1)
         return found
+
+    def _variance(self, nodes: Points) -> tuple[np.ndarray, Float[np.ndarray, "samples new"]]:
+        """What the samples leave of the kernel's variance; and the factor of what they explain."""
+        known = solve_triangular(self.factor, self.against(nodes).T, lower=True, check_finite=False)
+        return np.maximum(1 - (known**2).sum(axis=0), 0) + self.jitter, known
 
 
 def first_setting(points: Points, used: np.ndarray) -> Setting:

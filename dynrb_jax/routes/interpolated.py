@@ -29,6 +29,8 @@ _NEAR = 3
 _LONE_SHARE = 1 / 4
 # So is one within this many nodes of a node whose error could: a fractal hides more nearby.
 _SURROUNDINGS = 10
+# The kernel's variance costs M² for each sample, so it is found for no more than this many.
+_MOST_FORETOLD = 20_000
 # A test whose largest term is over this part of it rests on too few samples, unless it is far below
 # the goal. The fit must then pass again.
 _CONCENTRATED, _FAR_BELOW = 0.3, 0.3
@@ -81,10 +83,6 @@ class Interpolation:
                 sweep.referee.expect(min(_AHEAD * count, (~sweep.solved).sum()))
                 sweep.solve(self._most_needed(count))
 
-    @property
-    def nodes(self) -> np.ndarray:
-        return np.concatenate([cell.nodes for cell in self.cells.cells])
-
     def cost_to_finish(self) -> float:
         """If the doubt goes on falling as a power of the solves, as in the last few rounds."""
         solves, doubts = np.log(self._trend[-_TREND:]).T
@@ -104,7 +102,7 @@ class Interpolation:
 
         The last test's samples are left out: an unusual one would spoil the fit around it.
         """
-        sweep, nodes = self.sweep, self.nodes
+        sweep, nodes = self.sweep, self.cells.nodes
         rows = np.full(sweep.count, -1)
         rows[nodes] = np.arange(len(nodes))
         return Interpolant.of(self.cells, sweep.standardiser, sweep.table, rows), nodes
@@ -120,19 +118,17 @@ class Interpolation:
         unit = relative(sweep.factors.units, sweep.divisors()).max()
         self.cells.refit(sweep.rows, values._replace(coefficients=unit * values.coefficients), seek)
         sweep.spent += self.cells.spent - before
-        self.nearest = self.cells.neighbours(_SURROUNDINGS)[1]
-        near = self.nearest[:, :NEIGHBOURS]
         self.errors = self.cells.errors()
-        self.doubt = (self.errors[near] ** 2).mean(axis=1)
+        self.doubt = (self.errors[self.cells.neighbours(NEIGHBOURS)[1]] ** 2).mean(axis=1)
 
     def _test(self) -> Estimate:
         """Solve a fresh draw, and compare. The fit stays as it is, so the test is fair to it."""
         sweep = self.sweep
-        found = self._compare(hints := (self.doubt, self._screened()))
+        risk = self._risk()
+        found = self._compare(hints := (risk, self._screened()))
         if found.bound > self.goal:
             return found
-        worst = (self.errors[self.nearest] ** 2).max(axis=1) / NEIGHBOURS
-        lone = sweep.shares * np.maximum(self.doubt, worst) > _LONE_SHARE * self.goal**2
+        lone = sweep.shares * risk > _LONE_SHARE * self.goal**2
         lone &= ~sweep.solved & (not self.unseen)
         surprised = self._surprises(np.flatnonzero(lone))
         if surprised > self.goal:
@@ -140,6 +136,15 @@ class Interpolation:
         if found.concentration > _CONCENTRATED and found.bound > _FAR_BELOW * self.goal:
             return self._compare(hints)
         return found
+
+    def _risk(self) -> Float[np.ndarray, " samples"]:
+        """The square error that each sample may have: its doubt, or more where that can mislead."""
+        # A ridge may clip the corner of a cell, whose own nodes then show nothing of it.
+        around = self.cells.neighbours(_SURROUNDINGS, across=True)[1]
+        # Beyond its last nodes, a fit may err far more than they do.
+        some = self.sweep.random.permutation(np.flatnonzero(~self.sweep.solved))[:_MOST_FORETOLD]
+        worst = self.errors[around].max(axis=1) ** 2 / NEIGHBOURS
+        return np.max([self.doubt, worst, self.cells.foretold(some)], axis=0)
 
     def _surprises(self, samples: np.ndarray) -> float:
         """Solve these samples. Returns what they would have added to the error."""

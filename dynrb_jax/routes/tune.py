@@ -129,7 +129,7 @@ def _interpolating(sweep: Sweep, winner: Winner, params: PyTree) -> tuple[Surrog
     assert interpolation is not None
     plan = solving_plan(sweep, interpolation)
     solution = solution_from(sweep, plan, interpolation, params, maps)
-    values = take_samples(sweep.values, sweep.rows[interpolation.nodes])
+    values = take_samples(sweep.values, sweep.rows[interpolation.cells.nodes])
     values = values._replace(
         coefficients=in_modes(values.coefficients, maps[1]).astype(maps[0].dtype)
     )
