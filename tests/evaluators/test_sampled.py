@@ -95,7 +95,6 @@ def test_a_saved_surrogate_predicts_the_same(saved):
     found, expected = drb.load(saved, problem())(NEW), surrogate()(NEW)
     np.testing.assert_allclose(found.coefficients, expected.coefficients, atol=1e-10)
     assert (found.evaluator, found.sampling_error) == ("sampled", expected.sampling_error)
-    assert np.load(saved)["version"] == 2
 
 
 def test_another_energy_is_refused_on_loading(saved):

@@ -292,7 +292,7 @@ def with_params(surrogate, problem, params):
     """The same fit, had its two leaves been in other containers."""
     problem = eqx.tree_at(lambda p: p.frame, problem, surrogate.solution.frame)
     solution = dataclasses.replace(surrogate.solution, problem=problem, params=params)
-    return dataclasses.replace(surrogate, solution=solution)
+    return dataclasses.replace(surrogate, steering=solution)
 
 
 def test_parameters_in_a_class_of_the_user_must_be_passed(surrogate, path):
@@ -469,7 +469,7 @@ def test_each_entry_is_checked(path):
     ("changes", "message"),
     [
         ({"format": "another"}, "not a solution"),
-        ({"version": 3, "modes": None}, "newer format"),
+        ({"version": 99, "modes": None}, "newer format"),
         ({"weights": np.array([{}, {}, {}])}, "`weights` has type object"),
         ({"amplitudes": lambda z: z[..., :2]}, "`amplitudes` has shape"),
         ({"ranks": lambda ranks: ranks + 1}, "`ranks` has a value outside"),

@@ -106,6 +106,14 @@ def test_a_narrow_window_is_found(trap):
     assert true_error(solution, functools.partial(springs, params)) <= 1e-2
 
 
+@pytest.mark.slow
+def test_a_stray_that_the_last_test_finds_does_not_spoil_its_neighbours():
+    for seed in range(6):
+        params = samples(4000, sign=np.full(4000, -1.0)) | uniform(4000, seed, k=(1, 2), x=(0, 1))
+        solution = solve(SPRINGS, params, [0, 5], rtol=1e-2)
+        assert true_error(solution, functools.partial(springs, params)) <= 1e-2
+
+
 def test_seeds_end_as_the_full_route():
     problem, closed_form = oscillators(
         lambda s: s["k"], lambda s: jax.random.normal(jax.random.key(s["seed"]))
