@@ -40,7 +40,7 @@ def _jit(function: Callable, hasty: bool) -> Callable:
 
 
 @functools.cache
-def jit_soon(function: Callable, hasty: bool = False, static: tuple[int, ...] = ()) -> Callable:
+def jit_soon(function: Callable, hasty: bool = False, static: tuple[int, ...] = ()) -> Any:
     """`jax.jit` for calls outside every trace, on loops that the newer generator runs no faster."""
     options = (_HASTY if hasty else _SOON) if jax.default_backend() == "cpu" else None
     return jax.jit(function, static_argnums=static, compiler_options=options)

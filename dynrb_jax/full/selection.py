@@ -21,7 +21,7 @@ MOST_MODES = 1024
 # Stability limits the steps if a tolerance this many times looser saves less than the second ratio.
 _LOOSER, _STIFF = 32, 0.75
 # Then, or past so many steps, exact waves are likely to gain much. Otherwise they are tried only
-# for this many times the cost of compiling them.
+# if they could save this many times the cost of compiling them.
 _MANY_STEPS, _LONG_SHOT = 2000, 6
 # A splitting must cost under this part of the present one, since its first steps tell only roughly.
 _CLEAR_WIN = 0.6
@@ -72,10 +72,10 @@ class Selection:
             make, trying, stage = self._waiting[0]
             cost = costs.solve_cost(self.solver, self.gradient, steps, times)
             least = max(_FEWEST_STEPS, times) * costs.STAGES * (self.gradient + stage)
-            work = np.inf if steps > MOST_STEPS / 4 else solves * cost
-            if least > _CLEAR_WIN * cost or work < trying:
+            saving = np.inf if steps > MOST_STEPS / 4 else solves * (cost - least)
+            if least > _CLEAR_WIN * cost or saving < trying:
                 break
-            if work < _LONG_SHOT * trying and steps < _MANY_STEPS and not self._is_stiff(steps):
+            if saving < _LONG_SHOT * trying and steps < _MANY_STEPS and not self._is_stiff(steps):
                 break
             del self._waiting[0]
             self.spent += trying
@@ -106,6 +106,12 @@ class Selection:
         steps = np.median(np.where(found.finished, found.tries, found.tries / done))
         self.spent += found.tries.sum() * costs.step_cost(solver, self.gradient)
         return min(float(steps), MOST_STEPS) + len(self._ts) - 2, np.median(found.blur, axis=0)
+
+
+def trace_first(system: System, pilots: PyTree, ts: np.ndarray, count: int, mesh: Devices) -> None:
+    """Do the part of starting a `Selection` that holds Python's lock."""
+    costs.gradient_cost(system, pilots)
+    FullSolver(system, Plain(), count, mesh).trace(pilots, ts)
 
 
 def _candidates(system: System, pilots: PyTree, ts: np.ndarray) -> list[_Candidate]:

@@ -113,6 +113,16 @@ class FullSolver:
         self.busiest, places = max(times, key=len), np.argsort(rows, axis=None)[:count]
         return Solves(*(np.concatenate(x)[places] for x in zip(*results, strict=True)))
 
+    def trace(self, params: PyTree, ts: Float[np.ndarray, " times"]) -> None:
+        """Trace and lower the steps. JAX remembers that, so the first call only compiles them."""
+        rows, system = np.zeros(self.size, int), (self.system, self.splitting)
+        sample, progress, _ = jit_soon(_begin, True, (0,))(
+            self._static, system, ts[[0, -1]], *take_samples(as_resumed(params), rows)
+        )
+        control = first_control(self.system, ts, 1)._replace(typical=np.zeros(sample.blur.shape[1]))
+        arguments = (system, control, ts[[0, -1]], np.array(True), rows, sample, progress)
+        jit_soon(_advance, False, (0,)).lower(self._static, *arguments)
+
     def _deal(self, count: int) -> Int[np.ndarray, "calls size"]:
         """Deal the batches out in turn, to a call for each core. Rows past `count` are idle."""
         cores = count_cores() if self.mesh is None else 1

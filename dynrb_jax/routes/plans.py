@@ -97,7 +97,8 @@ def solution_from(
     # A surrogate's own solution is what it would predict.
     own = sweep.solved[samples] & (interpolation is None or not interpolation.unseen)
     values, known = np.empty((*matrices.shape[::2], stored), modes.dtype), sweep.values.coefficients
-    for block in np.array_split(np.arange(stored), -(-stored * known[0].size // _BLOCK)):
+    size = max(_BLOCK // known[0].size, 1)
+    for block in (slice(start, start + size) for start in range(0, stored, size)):
         c = known[sweep.rows[samples[block]]]
         if interpolation is not None and len(others := np.flatnonzero(~own[block])):
             distinct, places = np.unique(samples[block][others], return_inverse=True)
@@ -113,4 +114,8 @@ def solution_from(
 
 
 def in_modes(c: np.ndarray, matrices: np.ndarray) -> Complex[np.ndarray, "samples times n"]:
-    return (c.swapaxes(0, 1) @ matrices).swapaxes(0, 1)
+    if np.iscomplexobj(c):
+        return (c.swapaxes(0, 1) @ matrices).swapaxes(0, 1)
+    # Real and imaginary parts side by side take half the work of a complex product.
+    pairs = np.ascontiguousarray(matrices, complex).view(float)
+    return (c.swapaxes(0, 1) @ pairs).view(complex).swapaxes(0, 1)

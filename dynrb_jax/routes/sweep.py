@@ -16,6 +16,7 @@ from ..core.status import Cause, Status, Verdict, announce_if_known
 from ..core.threads import with_settings
 from ..full.costs import SECOND
 from ..full.referee import Referee
+from ..full.selection import trace_first
 from ..full.solver import MOST_STEPS, Solves, collapse
 from ..interpolation.kernels import Values
 from ..interpolation.points import Standardiser, columns, distinct, far_apart, obstacle, traits
@@ -102,7 +103,9 @@ class Sweep:
             take_samples(self.params, pilots),
             (STEPS_SHARE * rtol, _MOST_STEPS_SHARE * rtol),
         )
-        with ThreadPoolExecutor(1) as thread:  # The two compile side by side.
+        # Two threads cannot trace at once, so the frame is found while the solver compiles.
+        trace_first(system, few, ts, self.count, mesh)
+        with ThreadPoolExecutor(1) as thread:
             frame = thread.submit(with_settings(first_frame), system, few, ts)
             counts = self.count, min(self.count, 4 * PILOTS)
             self.referee = Referee(system, few, typical, ts, allowed, counts, mesh, self._missed)
