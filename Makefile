@@ -34,9 +34,9 @@ docs: $(VENV)/with-dev
 notebooks: $(VENV)/with-dev
 	SMALL=$(SMALL) $(BIN)/python -m notebooks.execute
 
-# About an hour on two idle cores. FLAGS=--quick only sees that they run.
+# About two hours on two idle cores. FLAGS=--quick only sees that they run.
 benchmarks: $(VENV)/with-test
-	for name in race first_call scaling gradients tolerance paper basis_step; do \
+	for name in sweeps sweeps.trust race first_call scaling gradients tolerance paper basis_step; do \
 		$(BIN)/python -m benchmarks.$$name $(FLAGS) || exit 1; \
 	done
 

@@ -32,8 +32,8 @@ TABLES = {
     "nine": Table(list(SWEEPS), _SPEEDS),
     "small": Table(list(SMALL), [*_TIMES, "seconds_more"]),
     "driven": Table(list(DRIVEN), ["plain", "plain_seconds", "peers_errors", "seconds_more"]),
-    "full-memory": Table(["readme"], [], ("full",), (10**4, 10**5)),
-    "interpolated-memory": Table(["readme"], [], ("interpolated",), (10**5, 10**6)),
+    "full-memory": Table(["starter"], [], ("full",), (10**4, 10**5)),
+    "interpolated-memory": Table(["starter"], [], ("interpolated",), (10**5, 10**6)),
     "3d": Table(list(LARGE), _SPEEDS, ("auto", "interpolated", "reduced")),
 }
 
@@ -125,7 +125,7 @@ def read_options() -> argparse.Namespace:
     parser.add_argument("--search", action="store_true", help="tune the peers again, and stop")
     options = measure.start(parser)
     if options.quick:
-        options.cases, options.count, options.peers = ["readme"], [100], ["plain"]
+        options.cases, options.count, options.peers = ["starter"], [100], ["plain"]
     return options
 
 

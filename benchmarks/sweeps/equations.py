@@ -147,7 +147,7 @@ def lattice(points: int, dims: int, s: Sample) -> System:
     return Waves(start, _over_axes(k**2 / 2, dims), potential)
 
 
-def readme(s: Sample) -> System:
+def starter(s: Sample) -> System:
     x, dx, _ = _axis(256, 20)
     q = s["a"] * np.exp(-(x**2))
     return Particles((q, 0 * q), lambda q: _second_difference(q, dx) - s["m"] * cos_sin(q)[1])
@@ -209,7 +209,7 @@ EQUATIONS = {
     "drum": Equation(drum, 80),
     "lattice": Equation(partial(lattice, 64, 2), 720),
     "condensate": Equation(partial(lattice, 32, 3), 80),
-    "readme": Equation(readme, 160),
+    "starter": Equation(starter, 160),
     "paper": Equation(partial(water, 1000, 1, 20), 640),
     "many": Equation(partial(water, 1000, 1, 20), 640),
     "basin": Equation(partial(water, 128, 2, 16), 160),

@@ -16,7 +16,8 @@ FIRST_MASS = np.eye(32)[0]
 MODES = np.arange(1.0, 9.0) ** 0.5
 
 
-def readme() -> drb.Problem:
+def starter() -> drb.Problem:
+    """The first example of the manual."""
     x, dx, _ = grid(256, -10, 10)
 
     def energy(q: Field, p: Field, s: Sample) -> Number:
@@ -111,7 +112,7 @@ def separatrix() -> drb.Problem:
 
 _water = partial(Sweep, drb.models.shallow_water, HUMPS, 7.0, rtol=1e-3)
 SMALL = {
-    "readme": Sweep(readme, {"a": (1, 2), "m": (0.8, 1.2)}, 6.0, count=2000, rtol=1e-3, saved=2),
+    "starter": Sweep(starter, {"a": (1, 2), "m": (0.8, 1.2)}, 6.0, count=2000, rtol=1e-3, saved=2),
     "paper": _water(count=100, on_a_grid=True),
     "many": _water(),
     "basin": Sweep(partial(drb.models.shallow_water, 128, 2), HUMPS, 5.0, rtol=1e-3, judged=100),

@@ -38,7 +38,7 @@ PEERS = {
     "paper": [Peer("RK4", 129, chunk=1, timed=100), Peer("RK4", 194, 1, timed=24, nodes=(3, 8))],
     "many": [Peer("RK4", 129, chunk=1, timed=3132), Peer("RK4", 194, 1, timed=24, nodes=(3, 8))],
     "basin": [Peer("RK4", 29, chunk=1, timed=470), Peer("RK4", 44, 1, timed=24, nodes=(3, 8))],
-    "readme": [
+    "starter": [
         Peer("RK4", 50, chunk=4, timed=2000),
         Peer("Blanes-Moan", 30, chunk=16, timed=2016),
         Peer("Strang", 258, chunk=4, timed=2000),
