@@ -5,6 +5,7 @@ Any ω gives the right solution. A good one leaves little in F, and so allows lo
 
 import abc
 import dataclasses
+import math
 from collections.abc import Callable
 from typing import ClassVar, NamedTuple
 
@@ -23,7 +24,7 @@ from ..core.rows import Fields
 from ..problem.system import System
 
 # One sample in a splitting's coordinates.
-Point = Inexact[Array, " n"]
+Point = Inexact[Array, "n *row"]
 
 
 class Maps(NamedTuple):
@@ -33,7 +34,7 @@ class Maps(NamedTuple):
     decode: Callable[[Point], Fields]
     force: Callable[[Fields], Point]
     omega: Float[Array, " n"] | None
-    # Where each part of c begins and ends, whose error is measured on its own.
+    # Where each part of c begins and ends on its first axis. Each has an error of its own.
     parts: list[tuple[int, int]]
 
 
@@ -58,12 +59,22 @@ class Plain(Splitting):
         if layout.is_complex:
             return _complex_maps(lambda c, inverse: c, None, leaf_bounds(layout))
 
-        def force(gradient: Fields) -> Point:
-            return jnp.concatenate(_on_one_row(frame.apply_structure)(gradient))
+        # c keeps the rows of a grid. On a flat array, XLA finds each neighbour by a division.
+        rows = {shape[1:] for shape in layout.shapes}
+        row = rows.pop() if len(rows) == 1 else ()
+        width, starts = math.prod(row), range(0, system.entries, layout.size)
 
-        starts = range(0, system.entries, layout.size)
-        parts = [(start + a, start + b) for start in starts for a, b in leaf_bounds(layout)]
-        return Maps(jnp.concatenate, lambda c: tuple(jnp.split(c, len(starts))), force, None, parts)
+        def encode(fields: Fields) -> Point:
+            return jnp.concatenate([u.reshape(-1, *row) for u in fields])
+
+        def decode(c: Point) -> Fields:
+            return tuple(u.ravel() for u in jnp.split(c, len(starts)))
+
+        def force(gradient: Fields) -> Point:
+            return encode(_on_one_row(frame.apply_structure)(gradient))
+
+        bounds = [(start + a, start + b) for start in starts for a, b in leaf_bounds(layout)]
+        return Maps(encode, decode, force, None, [(a // width, b // width) for a, b in bounds])
 
 
 class Shared(Splitting):

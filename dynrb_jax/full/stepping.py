@@ -227,7 +227,7 @@ def _sizes(maps: Maps, x: Point, units: Array | None = None) -> Float[Array, " p
     parts = [
         (x[a:b].real, x[a:b].imag) if jnp.iscomplexobj(x) else (x[a:b],) for a, b in maps.parts
     ]
-    counts = np.array([max(b - a, 1) for a, b in maps.parts], x.real.dtype)
+    counts = np.array([max(part[0].size, 1) for part in parts], x.real.dtype)
     if units is None:
         return jnp.stack([jnp.sum(sum(map(jnp.abs, part))) for part in parts]) / counts
     units = jnp.where(units > 0, units, 1)
