@@ -75,5 +75,23 @@ def draw(
     return samples, weights[samples] / chance
 
 
+def draw_evenly(
+    weights: Float[np.ndarray, " samples"], count: int, offset: float
+) -> tuple[Int[np.ndarray, " count"], Float[np.ndarray, " count"]]:
+    """As `draw`, for positive weights, but at even steps along their running sum (Madow, 1949).
+
+    So a run of neighbours that holds 1/`count` of the weight is never missed. The `offset` is
+    uniform in [0, 1).
+    """
+    if not 0 < count < len(weights):
+        return np.arange(count), weights[:count]
+    # The heaviest are certain, and the others share the remaining draws.
+    lighter = np.cumsum(np.sort(weights))[-count:]
+    each = (lighter / np.arange(1, count + 1)).min()
+    chance = np.minimum(weights, each) / each
+    samples = np.searchsorted(np.cumsum(chance)[:-1], offset + np.arange(count), "right")
+    return samples, weights[samples] / chance[samples]
+
+
 def _library(*arrays: Vector) -> Any:
     return np if all(isinstance(x, np.ndarray) for x in arrays) else jnp

@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float, Int, PyTree
 from scipy.spatial import KDTree
 
 from ..core.chunks import take_samples
-from ..core.picking import draw
+from ..core.picking import draw, draw_evenly
 from ..core.status import Cause, Status, Verdict, announce_if_known
 from ..core.threads import with_settings
 from ..full.costs import SECOND
@@ -208,12 +208,18 @@ class Sweep:
                 self._keep(group, solves)
 
     def draw(self, count: int, among: np.ndarray, *hints: np.ndarray) -> Draw:
-        """Draw unsolved samples by weight, and as often by each of these hints of a large error."""
+        """Draw unsolved samples by weight, and as often by each of these hints of a large error.
+
+        The draw is spread evenly over the last hint, and so meets the samples that it singles out.
+        """
         among = among & ~self.solved & (self.shares > 0)
         parts = [x * self.shares * among for x in (1, *hints)]
         chances = sum((x / x.sum() for x in parts if x.sum() > 0), np.zeros(self.count))
-        seed, nobody = int(self.random.integers(2**31)), np.zeros(self.count, bool)
-        samples, stands_for = draw(chances, min(count, among.sum()), nobody, among, seed)
+        order = np.lexsort([self.random.permutation(self.count), *hints[-1:]])
+        order = order[among[order]]
+        count, offset = min(count, len(order)), self.random.uniform()
+        places, stands_for = draw_evenly(chances[order], count, offset)
+        samples = order[places]
         return Draw(samples, self.shares[samples] * stands_for / chances[samples])
 
     def note(self, route: str, rank: int, steps: float, error: float) -> None:

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pytest
 
-from dynrb_jax.core.picking import draw, eccentricity, extremes
+from dynrb_jax.core.picking import draw, draw_evenly, eccentricity, extremes
 
 WEIGHTS = np.repeat([0.0, 1.0, 8.0, 1.0], 10)
 AMONG, CERTAIN = np.arange(40) < 35, np.arange(40) == 12
@@ -38,3 +38,20 @@ def test_unusual_samples(convert):
     assert extremes(traits, among).tolist() == [1, 0, 0, 1]
     np.testing.assert_allclose(eccentricity(traits, among), [2, 1.25, 0.25, 0])
     np.testing.assert_allclose(eccentricity(traits, among, True), [1.01, 0.26, 0.25, 0])
+
+
+@pytest.mark.parametrize("count", [0, 1, 5, 29, 30])
+def test_an_even_draw_is_unbiased_and_repeats_no_sample(count):
+    weights, total = np.random.default_rng(0).lognormal(0, 1.5, 30), np.zeros(30)
+    for offset in (np.arange(20_000) + 0.5) / 20_000:
+        samples, stands_for = draw_evenly(weights, count, offset)
+        assert len(set(samples)) == count
+        total[samples] += stands_for / 20_000
+    np.testing.assert_allclose(total, weights * (count > 0), rtol=0.1)
+
+
+def test_an_even_draw_never_misses_a_run_that_holds_its_part_of_the_weight():
+    weights = np.ones(1000)
+    weights[600:610] = 11.5
+    for offset in np.linspace(0, 1, 101)[:-1]:
+        assert np.isin(draw_evenly(weights, 10, offset)[0], range(600, 610)).any()

@@ -11,6 +11,7 @@ from forms import TS as BRIEF
 from waves import RANGES, TS, WAVES, oscillators, true_error, uniform, waves
 
 import dynrb_jax as drb
+from dynrb_jax.routes.interpolated import Interpolation
 
 solve = functools.partial(drb.solve, route="interpolated")
 MANY = uniform(100_000, **RANGES)
@@ -112,6 +113,22 @@ def test_a_stray_that_the_last_test_finds_does_not_spoil_its_neighbours():
         params = samples(4000, sign=np.full(4000, -1.0)) | uniform(4000, seed, k=(1, 2), x=(0, 1))
         solution = solve(SPRINGS, params, [0, 5], rtol=1e-2)
         assert true_error(solution, functools.partial(springs, params)) <= 1e-2
+
+
+@pytest.mark.slow
+def test_no_luck_of_the_draw_hides_the_strays_that_the_screen_shows(monkeypatch):
+    class FirstDraw(Exception):
+        pass
+
+    def stop(self, drawn):
+        raise FirstDraw(self.sweep.params["x"][np.union1d(drawn, self.sweep.order)])
+
+    monkeypatch.setattr(Interpolation, "_errors_of", stop)
+    for seed in range(30):
+        params = samples(4000, sign=np.full(4000, -1.0)) | uniform(4000, seed, k=(1, 2), x=(0, 1))
+        with pytest.raises(FirstDraw) as first:
+            solve(SPRINGS, params, [0, 5], rtol=1e-2)
+        assert (abs(first.value.args[0] - 0.7) < 0.0015).any()
 
 
 def test_seeds_end_as_the_full_route():
