@@ -15,8 +15,7 @@ from .problem.problem import Problem
 from .results.accuracy import estimate_error
 from .results.plan import Plan
 from .results.solution import Solution
-from .routes.tune import tune
-from .solve import fit, reduced_error, solve, step
+from .solve import fit, reduced_error, solve, step, tune
 from .solver.state import State
 from .solver.stepping import Info, init, lift
 from .surrogate.surrogate import Surrogate

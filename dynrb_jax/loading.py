@@ -14,14 +14,13 @@ from .problem.checks import check_problem, check_system, same_structure
 from .problem.problem import Problem, with_frame
 from .problem.samples import check_params, check_params_like, check_same_samples
 from .problem.system import System
-from .results.files import Record, read_record
+from .results.files import read_solution
 from .results.plan import Plan
 from .results.plan_files import read_plan
 from .results.solution import Solution
 from .surrogate.files import read_fit, read_params
-from .surrogate.fingerprint import check_fingerprint, refuse
+from .surrogate.fingerprint import check_fingerprint, refuse, rules_apply
 from .surrogate.refit import refitted
-from .surrogate.rules import rules_apply
 from .surrogate.surrogate import Surrogate, amplitudes_of
 
 
@@ -57,32 +56,26 @@ def load(
                 f"{path} holds a surrogate, which needs the problem's `initial` to start new "
                 "samples. Use `load(path, problem)`."
             )
-        record = read_record(archive)
-        made_up = _count_made_up(archive, record)
+        solution = read_solution(archive)
+        made_up = _count_made_up(archive, solution)
         if params is not None:
-            check_same_samples(params, record.states.count - made_up, "file")
-        if problem is not None:
-            problem = _in_frame_of(record, problem)
-            if kind == "surrogate":
-                return _load_surrogate(archive, record, problem, params)
-            if params is not None:
-                record, system, params = _join(record, problem, params)
-                problem = system.problem
-        return _solution(record, problem, params)
+            check_same_samples(params, solution.states.count - made_up, "file")
+        solution = dataclasses.replace(solution, params=params)
+        if problem is None:
+            return solution
+        solution = dataclasses.replace(solution, problem=_in_frame_of(solution, problem))
+        if kind == "surrogate":
+            return _load_surrogate(archive, solution)
+        return solution if params is None else _join(solution, params)[0]
 
 
-def _solution(record: Record, problem: Problem | None, params: PyTree) -> Solution:
-    # A run by a plan began at `initial`.
-    return Solution(**record._asdict(), problem=problem, params=params, resumed=record.plan is None)
-
-
-def _count_made_up(archive: Archive, record: Record) -> int:
-    possible = range(record.states.count)
+def _count_made_up(archive: Archive, solution: Solution) -> int:
+    possible = range(solution.states.count)
     return int(archive.read("made_up", "integer", within=possible)) if "made_up" in archive else 0
 
 
-def _in_frame_of(record: Record, problem: Problem) -> Problem:
-    given, stored, layout = problem.frame, record.frame, record.states.layout
+def _in_frame_of(solution: Solution, problem: Problem) -> Problem:
+    given, stored, layout = problem.frame, solution.frame, solution.states.layout
     if problem.is_complex != layout.is_complex:
         raise ValueError(
             f"The file is for {layout.describe()}, but the problem's state is "
@@ -102,48 +95,49 @@ def _in_frame_of(record: Record, problem: Problem) -> Problem:
     return with_frame(problem, stored)
 
 
-def _join(record: Record, problem: Problem, params: PyTree) -> tuple[Record, System, PyTree]:
+def _join(solution: Solution, params: PyTree) -> tuple[Solution, System]:
     """Check that the problem has the file's state, and give that the problem's own containers."""
-    stored = record.states.layout
-    system, params = check_system(problem, params, stored.dtype)
+    assert solution.problem is not None
+    stored = solution.states.layout
+    system, params = check_system(solution.problem, params, stored.dtype)
     found = system.layout
     if not found.matches(stored):
         raise ValueError(
             f"The file is for {stored.describe()}, but `initial` returns {found.describe()}. Pass "
             "the problem that made it."
         )
-    states = dataclasses.replace(record.states, layout=found)
-    return record._replace(states=states), system, params
+    states = dataclasses.replace(solution.states, layout=found)
+    solution = dataclasses.replace(solution, states=states, problem=system.problem, params=params)
+    return solution, system
 
 
-def _load_surrogate(archive: Archive, record: Record, problem: Problem, given: PyTree) -> Surrogate:
-    params = _steering_samples(archive, record, given)
+def _load_surrogate(archive: Archive, solution: Solution) -> Surrogate:
+    params = _steering_samples(archive, solution)
     try:
-        record, system, params = _join(record, problem, params)
+        solution, system = _join(solution, params)
     except (AttributeError, LookupError, TypeError) as error:
         raise ValueError(
             f"The problem fails on the surrogate's steering samples, with {error!r}. Pass the "
             "problem that it was fitted on. If that needs the methods of your own class of "
             "parameters, pass those samples too: `load(path, problem, params)`."
         ) from error
-    verdict, predictor = read_fit(archive, record, params)
+    params, (verdict, predictor) = solution.params, read_fit(archive, solution)
     check_fingerprint(archive, system, params)
 
-    solution = _solution(record, system.problem, params)
-    surrogate = Surrogate(solution, verdict, predictor, _count_made_up(archive, record))
+    surrogate = Surrogate(solution, verdict, predictor, _count_made_up(archive, solution))
     predict = functools.partial(amplitudes_of, surrogate)
-    if "rider/features" not in archive:
+    if not predictor.tied_to_graph:
         with archive.blamed("its arrays under `tape/` or `fitted/` do not go together"):
             jax.eval_shape(lambda: predict(params))
-    elif not rules_apply(archive, predict, params, record.states):
+    elif not rules_apply(archive, predict, params, solution.states):
         return refitted(surrogate, system) or refuse(
             archive, "its steering samples now move in another way"
         )
     return surrogate
 
 
-def _steering_samples(archive: Archive, record: Record, given: PyTree) -> PyTree:
-    stored, paths = read_params(archive, record.states.count)
+def _steering_samples(archive: Archive, solution: Solution) -> PyTree:
+    given, (stored, paths) = solution.params, read_params(archive, solution.states.count)
     if key_paths(stored if given is None else given) != paths:
         raise ValueError(
             f"The surrogate was fitted on parameters with the leaves {paths}. Pass those steering "

@@ -1,4 +1,4 @@
-"""`solve`, `fit` and `step`, which join several layers of the package."""
+"""`solve`, `fit`, `tune` and `step`, which join several layers of the package."""
 
 from typing import Any
 
@@ -8,19 +8,20 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from .core import devices
 from .core.status import announce, traced
-from .core.values import Numbers, check_positive, check_time
+from .core.values import Numbers, check_count, check_positive, check_time
+from .evaluators.base import Choice
 from .evaluators.choice import EvaluatorName, check_request, choose_evaluator
 from .evaluators.sampled.options import Sampled
 from .methods.base import Method
 from .problem.checks import check_system
+from .problem.inputs import Inputs, check_inputs
 from .problem.problem import Problem
-from .problem.system import System
 from .results.accuracy import distance_from_full
 from .results.following import follow_plan
-from .results.job import Options, run_job, solve_ensemble
+from .results.job import Options, run_reduced
 from .results.plan import Plan
 from .results.solution import Solution
-from .routes.tune import RouteName, fit_within, solve_within
+from .routes.tune import MAX_RANK, RouteName, fit_within, solve_within
 from .solver.checks import check_method, check_state, check_times
 from .solver.evolve import Job
 from .solver.run import Settings
@@ -84,13 +85,16 @@ def solve(
         ValueError: Bad input; also `TypeError`.
         RuntimeError: The run blew up, an implicit stage did not converge, or `rtol` cannot be had.
     """
-    by_hand = (rank, dt, method, evaluator, weights, tol, start)
-    options = Options(*by_hand, progress, throw, rtol, plan, route)
-    if rtol is not None:
-        return solve_within(problem, params, ts, options, mesh)
-    if plan is not None and plan.route != "reduced":
-        return follow_plan(problem, params, ts, options, mesh)[0]
-    return solve_ensemble(problem, params, ts, options, mesh)
+    options = Options(rank, dt, method, evaluator, tol, start, progress, throw, rtol, plan, route)
+    with devices.working_on(mesh, (params, start, problem)) as where:
+        inputs = check_inputs(problem, params, weights, where)
+        if rtol is not None:
+            solution = solve_within(inputs, ts, options)
+        elif plan is not None and plan.route != "reduced":
+            solution = follow_plan(inputs, ts, plan, throw)[0]
+        else:
+            solution = run_reduced(inputs, ts, options)[0]
+    return devices.hand_back(solution)
 
 
 def fit(
@@ -123,11 +127,51 @@ def fit(
 
     The arguments are those of `solve`.
     """
-    by_hand = (rank, dt, method, evaluator, weights, tol, None)
-    options = Options(*by_hand, progress, throw, rtol, plan, route)
-    if rtol is not None:
-        return fit_within(problem, params, ts, options, mesh)
-    return fit_ensemble(problem, params, ts, options, mesh)
+    options = Options(rank, dt, method, evaluator, tol, None, progress, throw, rtol, plan, route)
+    with devices.working_on(mesh, (params, problem)) as where:
+        inputs = check_inputs(problem, params, weights, where)
+        surrogate = (fit_ensemble if rtol is None else fit_within)(inputs, ts, options)
+    return devices.hand_back(surrogate)
+
+
+def tune(
+    problem: Problem,
+    params: PyTree,
+    ts: Numbers,
+    *,
+    rtol: float,
+    route: RouteName = "reduced",
+    max_rank: int = MAX_RANK,
+    weights: Numbers | None = None,
+    progress: bool = False,
+) -> Plan:
+    """Find the settings of a route that reach an accuracy, for use under `jit`, `vmap` and `grad`.
+
+    It solves the whole ensemble, and tests the result against full solves. So it costs as much as
+    `solve(rtol=)`, and needs concrete values.
+
+    Args:
+        problem: The system. If it is balanced, its coordinates are kept.
+        params: As for `solve`.
+        ts: As for `solve`.
+        rtol: A bound on the root-mean-square error over entries and samples, for each saved time
+            and each field: each leaf of q and of p, or of ψ, or u. It is relative to the farthest
+            that this field gets from its own start, or to a thousandth of its size if that is more.
+        route: As for `solve`, but by default the reduced one.
+        max_rank: The largest rank to try on the reduced route.
+        weights: As for `solve`. They weigh the samples' errors too.
+        progress: Show the stages of the search.
+
+    Raises:
+        RuntimeError: The accuracy cannot be had. The message says why.
+    """
+    rtol, max_rank = check_positive(rtol, "rtol"), check_count(max_rank, "max_rank")
+    options = Options(progress=progress, rtol=rtol, route=route)
+    with devices.working_on(None, (params, problem)) as where:
+        inputs = check_inputs(problem, params, weights, where)
+        plan = solve_within(inputs, ts, options, max_rank, unseen=True).plan
+    assert plan is not None
+    return devices.hand_back(plan)
 
 
 def step(
@@ -152,29 +196,26 @@ def step(
     Returns:
         The new state, which is NaN if the step failed, and an `Info`.
     """
-    system, params = check_system(problem, params)
-    request = check_request(evaluator)
-    method = check_method(method, request)
-    method.check(system)
-    check_state(state, system, params, method.moves_basis)
-    moving = method.moves_basis or system.time_dependent
-    settings = Settings(
-        method, choose_evaluator(request, system, params, len(state.modes), moving=moving)
-    )
-    return _step(system, params, state, check_time(dt, "dt", nonzero=True), settings)
+    inputs = check_inputs(problem, params, None)
+    request, method = check_request(evaluator), check_method(method)
+    method.check(inputs.system)
+    check_state(state, inputs.system, inputs.params, method.moves_basis)
+    choice = choose_evaluator(request, inputs, method, len(state.modes))
+    return _step(inputs, state, check_time(dt, "dt", nonzero=True), method, choice)
 
 
 @eqx.filter_jit
 def _step(
-    system: System, params: PyTree, state: State, dt: Array, settings: Settings
+    inputs: Inputs, state: State, dt: Array, method: Method, choice: Choice
 ) -> tuple[State, Info]:
     # A state that is spread evenly over a mesh stays there.
     mesh, stored = devices.mesh_of(state.amplitudes), len(state.stored_weights)
     mesh = mesh if devices.padded_count(stored, mesh) == stored else None
-    schedule = Schedule.single(state.t, dt)
-    job = Job(system, params, state, judge_state(system, state), schedule, settings, mesh)
-    run = run_job(job)
-    return at_index(run.states, 1), describe_step(job, run)
+    (system, params, *_), schedule = inputs, Schedule.single(state.t, dt)
+    verdict = judge_state(system, state)
+    run = choice.run(Job(system, params, state, verdict, schedule, Settings(method), mesh))
+    state = at_index(run.states, 1)
+    return state, describe_step(system, run, *choice.steering(params, state, run))
 
 
 def reduced_error(

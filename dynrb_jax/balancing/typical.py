@@ -5,7 +5,6 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
 from ..core import picking
@@ -51,7 +50,7 @@ def some_samples(params: PyTree, most: int, *, extremes: bool = False) -> PyTree
     count = count_samples(params)
     if count <= most:
         return params
-    rows: list = [np.linspace(0, count - 1, most).round().astype(np.int32)]
+    rows: list = [picking.spread_out(count, most)]
     leaves = jax.tree.leaves(params)
     numbers = [x for x in leaves if x.size and not jnp.issubdtype(x.dtype, jax.dtypes.prng_key)]
     if extremes and numbers:

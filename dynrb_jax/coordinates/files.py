@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..core.archive import Archive, Entries, to_host
+from ..core.archive import Archive, Entries, for_file
 from ..core.schema import Codec, Entry, Schema
 from ..core.trees import read_tree, tree_entries
 from .base import Frame
@@ -50,9 +50,9 @@ def frame_entries(frame: Frame, dtype: np.dtype) -> Entries:
     kind = next(kind for kind, (cls, _) in _FRAMES.items() if type(frame) is cls)
     entries = {"frame/kind": kind, **Codec(dtype).write(_FRAMES[kind][1], frame)}
     for leaf, stretch in enumerate(getattr(frame, "stretches", ())):
-        entries[f"frame/stretch/{leaf}"] = to_host(stretch).astype(dtype)
+        entries[f"frame/stretch/{leaf}"] = for_file(stretch).astype(dtype)
     # Without the entry, as in every file of version 1, the scheme is Lawson's.
-    off_centre = frame.off_centre is not None and bool(to_host(frame.off_centre))
+    off_centre = frame.off_centre is not None and bool(for_file(frame.off_centre))
     return entries | {"frame/off_centre": off_centre or None}
 
 

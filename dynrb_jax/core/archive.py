@@ -29,7 +29,7 @@ Shape = tuple[int | None, ...]
 _KINDS = {"bool": "b", "integer": "iu", "float": "f", "complex": "c", "text": "U", "any": "biufc"}
 
 
-def to_host(value: Any) -> np.ndarray:
+def for_file(value: Any) -> np.ndarray:
     if isinstance(value, jax.core.Tracer):
         raise TypeError(
             "`save` needs concrete arrays. Return the result from `jit`, `vmap` or `grad`, and "
@@ -49,7 +49,7 @@ def to_host(value: Any) -> np.ndarray:
 def write_archive(path: str | os.PathLike, kind: str, entries: Entries) -> None:
     """Write the entries that are not None, atomically."""
     entries = {"format": FORMAT, "version": VERSION, "kind": kind, **entries}
-    arrays = {name: to_host(value) for name, value in entries.items() if value is not None}
+    arrays = {name: for_file(value) for name, value in entries.items() if value is not None}
     # No checksum covers the zip directory, where damage could hide an optional entry.
     arrays["contents"] = np.array(list(arrays))
     for name, array in arrays.items():

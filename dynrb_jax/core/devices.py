@@ -190,14 +190,14 @@ def on_each_device(function: Callable, mesh: Devices, in_axes: tuple, out_axes: 
     return run
 
 
-def on_every_device(function: Callable[[Tree], Any], argument: Tree, mesh: Devices) -> Any:
-    """`function(argument)`, which each device of the mesh computes whole, with no communication."""
-    return function(argument) if mesh is None else _on_every_device(function, argument, mesh)
+def on_every_device(function: Callable, arguments: tuple, mesh: Devices) -> Any:
+    """`function(*arguments)`, which each device of a mesh computes whole, with no communication."""
+    return function(*arguments) if mesh is None else _on_every_device(function, arguments, mesh)
 
 
 @eqx.filter_jit
-def _on_every_device(function: Callable[[Tree], Any], argument: Tree, mesh: Devices) -> Any:
-    return on_each_device(lambda _, x: function(x), mesh, (None,), None)(argument)
+def _on_every_device(function: Callable, arguments: tuple, mesh: Devices) -> Any:
+    return on_each_device(lambda _, x: function(*x), mesh, (None,), None)(arguments)
 
 
 def leads(axis: str | None) -> Bool[Array, ""]:

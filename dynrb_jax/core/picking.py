@@ -1,7 +1,7 @@
 """Pick a few samples: unusual ones, and others at random by weight.
 
-Traits are rows of numbers, with a column for each sample. Each function works in NumPy if it is
-given NumPy's arrays, and so compiles nothing, and otherwise in JAX.
+Traits are rows of numbers, with a column for each sample. A function that takes a `Vector` works in
+NumPy if it is given NumPy's arrays, and so compiles nothing, and otherwise in JAX.
 """
 
 from typing import Any
@@ -16,6 +16,29 @@ from .linalg import noise
 Vector = Array | np.ndarray
 # Beyond the logarithm of any weight.
 _FAR = 1e3
+
+
+def spread_out(count: int, most: int) -> Int[np.ndarray, " few"]:
+    """At `most` so many of `count` places, evenly spaced, with both ends."""
+    return np.unique(np.linspace(0, count - 1, most).round().astype(np.int32))
+
+
+def far_apart(
+    points: Float[np.ndarray, "samples dims"], chosen: np.ndarray, count: int
+) -> list[int]:
+    """In turn, the point that is farthest from those `chosen` and from those before it."""
+    squares, found = (points**2).sum(axis=1), list[int]()
+
+    def distances(index: int) -> np.ndarray:
+        return squares - 2 * points @ points[index] + squares[index]
+
+    nearest = np.min([distances(index) for index in chosen], axis=0)
+    nearest[chosen] = -np.inf
+    for _ in range(min(count, len(points) - len(chosen))):
+        found.append(int(nearest.argmax()))
+        nearest = np.minimum(nearest, distances(found[-1]))
+        nearest[found[-1]] = -np.inf
+    return found
 
 
 def extremes(traits: Float[Vector, "traits samples"], among: Bool[Vector, " samples"]) -> Any:
@@ -43,7 +66,7 @@ def draw(
     count: int,
     certain: Bool[Vector, " samples"],
     among: Bool[Vector, " samples"],
-    seed: int = 0,
+    seed: Any = 0,
 ) -> tuple[Int[Any, " count"], Float[Any, " count"]]:
     """Draw by weight, without replacement (Efraimidis and Spirakis, 2006).
 

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from .archive import Archive, Entries, Shape, complex_name, to_host
+from .archive import Archive, Entries, Shape, complex_name, for_file
 
 
 class Entry(NamedTuple):
@@ -52,7 +52,7 @@ class Codec:
         for attribute, entry in schema.items():
             if (value := getattr(source, attribute)) is not None:
                 cut: Any = (..., *map(slice, self._shape(entry) or ()))
-                array = to_host(value)[cut]
+                array = for_file(value)[cut]
                 entries[entry.name] = array.astype(
                     self._types_of(entry)[0] or array.dtype, copy=False
                 )

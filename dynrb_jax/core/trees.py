@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from .archive import Archive, Entries, to_host
+from .archive import Archive, Entries, for_file
 from .values import as_integers, integer_type
 
 
@@ -26,7 +26,7 @@ def tree_entries(name: str, tree: PyTree, *, by_attribute: bool = False) -> Entr
                 "random_key": [str(jax.random.key_impl(node)), outline(jax.random.key_data(node))]
             }
         if isinstance(node, jax.Array | np.ndarray):
-            leaves.append(to_host(node))
+            leaves.append(for_file(node))
             return len(leaves) - 1
         if type(node) in (list, tuple):
             return {type(node).__name__: [outline(child) for child in node]}

@@ -9,27 +9,44 @@ from jaxtyping import Array, Float, PyTree
 
 from ..core.chunks import chunk_size, map_chunks
 from ..core.rows import Fields, combine_rows, lift_rows, project_rows
+from ..methods.evaluator import Coordinates, Evaluator, Products, Time
 from ..problem.system import System
-from .base import Coordinates, Evaluator, Products, Time
+from .base import Choice
+from .costs import COMPILING, Cost, Parts, Size
 
 
 class Lifted(Evaluator):
     system: System
     params: PyTree
-    name: ClassVar[str] = "lifted"
 
     def products(
         self, basis: Fields, x: Coordinates, v: Float[Array, "k samples"], t: Time
     ) -> Products:
         gradient = functools.partial(self.system.gradient, t=t)
-        return Products(*sweep(gradient, self.params, basis, x, v), None)
+        return Products(*both_products(gradient, self.params, basis, x, v), None)
 
     def restrict(self, basis: Fields, t: Time) -> tuple[Callable[[Coordinates], Coordinates], None]:
         gradient = functools.partial(self.system.gradient, t=t)
-        return lambda x: sweep(gradient, self.params, basis, x, None)[0], None
+        return lambda x: both_products(gradient, self.params, basis, x, None)[0], None
 
 
-def sweep(
+class LiftedChoice(Choice):
+    name: ClassVar[str] = "lifted"
+    has_rules: ClassVar[bool] = False
+
+    def build(self, system: System, params: PyTree) -> Lifted:
+        return Lifted(system, params)
+
+    def cost(self, system: System, size: Size) -> Cost:
+        parts = Parts(system, size)
+        return Cost(
+            ensemble=parts.run(size.samples, size.samples * parts.lifting),
+            new_sample=parts.start + parts.stages * (parts.lifting + parts.steering),
+            compiling=COMPILING,
+        )
+
+
+def both_products(
     gradient: Callable[[Fields, PyTree], Fields],
     params: PyTree,
     basis: Fields,

@@ -12,7 +12,13 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
 from ..core.chunks import chunk_size
+from ..problem.graphs import gradient_of
+from ..problem.system import System
 from ..tracing.terms import Powers
+
+# Past these, the tables of the expansion grow large, and polarisation loses digits.
+MOST_MONOMIALS = 50_000
+MOST_DEGREE = 8
 
 
 @dataclasses.dataclass(frozen=True)
@@ -68,6 +74,21 @@ class Monomials:
         )
         first, *rest = (variables[column % len(variables)] for column in factors.T)
         return math.prod(rest, start=first)
+
+
+def find_monomials(system: System, params: PyTree, directions: int) -> Monomials | str:
+    """The monomials of ∇H; or why the polynomial evaluator cannot be used."""
+    if system.degree is None:
+        return "the problem declares no `degree`"
+    if not (gradient := gradient_of(system, params)).is_polynomial:
+        return "H is not visibly a polynomial in the state and the parameters that multiply it"
+    monomials = Monomials.of_gradient(gradient.terms, directions, params)
+    if monomials.count <= MOST_MONOMIALS and gradient.degree <= MOST_DEGREE:
+        return monomials
+    return (
+        f"H has degree {gradient.degree} and {monomials.count} monomials at this rank, and the "
+        f"limits are {MOST_DEGREE} and {MOST_MONOMIALS}"
+    )
 
 
 @functools.lru_cache(maxsize=64)

@@ -7,8 +7,9 @@ of T, by polarisation. Both products are linear in those values, so T itself is 
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import equinox as eqx
 import jax
@@ -16,18 +17,24 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
+from ..core.archive import Archive, Entries
 from ..core.chunks import map_chunks
 from ..core.linalg import dot, split
 from ..core.rows import Fields
 from ..core.status import Cause, Status, Verdict, flag
 from ..geometry.derivatives import Convergence
+from ..methods.evaluator import Coordinates, Evaluator, Products, Ride, Rider, Riders, Time, turn
 from ..problem.system import System
-from .base import Coordinates, Evaluator, Products, Ride, Rider, Riders, Time, turn
-from .lifted import Lifted, sweep
+from ..solver.state import State
+from .base import Choice
+from .costs import COMPILING, COMPILING_EXPANSION, MONOMIAL_COST, Cost, Parts, Size
+from .lifted import Lifted, both_products
 from .monomials import Monomials, polarize
 
 # The samples that are lifted too, to test the expansion. Cancellation affects all samples alike.
 _COMPARED = 4
+# Far past any degree that can be compiled.
+_DEGREES = range(1000)
 
 
 class PolynomialRider(Rider):
@@ -52,12 +59,40 @@ class PolynomialRider(Rider):
     def chunk_size(self, dtype: np.dtype) -> int:
         return self.monomials.chunk_size(dtype)
 
+    def entries(self) -> Entries:
+        return {
+            "monomials/sizes": np.array(self.monomials.sizes, np.int64),
+            "monomials/degrees": np.array(self.monomials.blocks, np.int64),
+        }
+
+    @classmethod
+    def read(cls, archive: Archive, states: State, params: PyTree, tape: PyTree) -> Self:
+        directions, dtype = 2 * states.modes.shape[1] + len(states.casimirs), states.layout.dtype
+        widths = np.array([math.prod(leaf.shape[1:]) for leaf in jax.tree.leaves(params)])
+        sizes = archive.read("monomials/sizes", "integer", (1 + len(widths),))
+        degrees = archive.read("monomials/degrees", "integer", (None, len(sizes)), _DEGREES)
+        archive.require(
+            np.array_equal(sizes, [directions, *widths * degrees[:, 1:].any(axis=0)]),
+            "`monomials/sizes` does not go with the rank and the parameters",
+        )
+        monomials = Monomials(tuple(sizes.tolist()), tuple(map(tuple, degrees.tolist())))
+        leaves = jax.tree.leaves(tape)
+        archive.require(
+            all(np.finfo(x.dtype).dtype == dtype for x in leaves if eqx.is_inexact_array(x)),
+            f"the arrays under `tape/` are not all in {dtype}",
+        )
+        # Tracing a ride lists the monomials, so bound their number first.
+        archive.require(
+            monomials.count <= sum(math.prod(leaf.shape[2:]) for leaf in leaves) or not leaves,
+            "the arrays under `tape/` do not go with the schedule and the monomials",
+        )
+        return cls(monomials)
+
 
 class Polynomial(Evaluator):
     system: System
     params: PyTree
     monomials: Monomials = eqx.field(static=True)
-    name: ClassVar[str] = "polynomial"
 
     def products(
         self, basis: Fields, x: Coordinates, v: Float[Array, "k samples"], t: Time
@@ -123,7 +158,7 @@ class Polynomial(Evaluator):
                 shares = weights[..., None] * moments.T[done : done + len(terms), None]
                 v = jnp.zeros((len(points), len(moments)), dtype).at[terms].add(shares).T
             part = functools.partial(self._homogeneous_part, block[0], t)
-            values, sums = sweep(part, parameters, basis, jnp.asarray(points.T, dtype), v)
+            values, sums = both_products(part, parameters, basis, jnp.asarray(points.T, dtype), v)
             tensor.append((weights[..., None] * values.T[terms]).sum(axis=1))
             combined.append(sums)
             done += len(terms)
@@ -157,6 +192,23 @@ class Polynomial(Evaluator):
                 piece.reshape(leaf.shape[1:]).astype(leaf.dtype) if piece.size else leaf[0]
                 for leaf, piece in zip(leaves, pieces, strict=True)
             ],
+        )
+
+
+class PolynomialChoice(Choice):
+    monomials: Monomials = eqx.field(static=True)
+    name: ClassVar[str] = "polynomial"
+
+    def build(self, system: System, params: PyTree) -> Polynomial:
+        return Polynomial(system, params, self.monomials)
+
+    def cost(self, system: System, size: Size) -> Cost:
+        parts, count = Parts(system, size), self.monomials.count
+        tensor, product = count * parts.lifting, count * (parts.directions + MONOMIAL_COST)
+        return Cost(
+            ensemble=parts.run(size.samples, size.moving * tensor + size.samples * 2 * product),
+            new_sample=parts.start + parts.stages * (product + parts.riding),
+            compiling=COMPILING + COMPILING_EXPANSION,
         )
 
 

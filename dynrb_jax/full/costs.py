@@ -1,4 +1,4 @@
-"""What a full solve costs, in the unit of `evaluators.choice`: multiply-adds of a matrix product.
+"""What a full solve costs, in the unit of `evaluators.costs`: multiply-adds of a matrix product.
 
 Operations are counted, since a choice by the clock would not repeat. The constants come from timing
 the sweeps in `benchmarks/` on a CPU, and are good to a factor of about two.

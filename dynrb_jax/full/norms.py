@@ -28,7 +28,8 @@ def leaf_norms(rows: Inexact[np.ndarray, "*rows entries"], layout: Layout) -> Si
     return norms
 
 
-def per_entry(sizes: Float[np.ndarray, " leaves"], layout: Layout, entries: int) -> np.ndarray:
+def along_row(sizes: Float[np.ndarray, " leaves"], layout: Layout, entries: int) -> np.ndarray:
+    """One number for each leaf, repeated for each of its entries in a row."""
     lengths = np.diff(leaf_ends(layout, entries), prepend=0)
     return np.repeat(np.resize(sizes, len(lengths)), lengths)
 

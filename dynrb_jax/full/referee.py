@@ -14,9 +14,10 @@ from jaxtyping import Bool, Float, PyTree
 
 from ..core.chunks import count_samples, take_samples
 from ..core.devices import Devices
+from ..core.picking import draw
 from ..problem.system import System
 from . import costs
-from .norms import Scale, Sizes, distances, per_entry, relative
+from .norms import Scale, Sizes, along_row, distances, relative
 from .selection import Selection
 from .solver import FullSolver, Solves, first_control
 from .splittings import Plain
@@ -213,7 +214,7 @@ class Referee:
         layout, entries = self.system.layout, self.system.entries
         usable = truth.finished if truth.finished.any() else ~truth.finished
         # The steps' round-off adds up at random, over each leaf's entries.
-        leaves = np.bincount(per_entry(np.arange(len(blur)), layout, entries), minlength=len(blur))
+        leaves = np.bincount(along_row(np.arange(len(blur)), layout, entries), minlength=len(blur))
         blur = blur * np.ptp(self.ts) * np.sqrt(leaves / max(self.steps, 1))
         self.scale = Scale(layout, np.nan_to_num(truth.fields[usable]), typical[usable], blur)
         self._calibrate_on_pilots(rough)
@@ -313,8 +314,8 @@ class Referee:
         """A draw of as many samples as the credit pays for; and the worst outliers of the rest."""
         count = int(self._credit / self._strict_cost() + 1e-9)
         count -= count % self._fewest_checked()
-        keys = np.log(np.maximum(shares, 1e-300)) + self._random.gumbel(size=len(shares))
-        drawn = np.argsort(-keys)[: max(count, 0)]
+        everyone = np.ones(len(shares), bool)
+        drawn = draw(shares, max(count, 0), ~everyone, everyone, self._random)[0]
         weight = np.sqrt(np.maximum(shares * self._count, 1))[:, None]
         usual = np.maximum(self._most_spent, self.control.tolerance * self.control.typical)
         excess = relative(solves.spent * weight, usual).max(axis=1) * solves.finished

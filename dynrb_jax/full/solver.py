@@ -115,13 +115,19 @@ class FullSolver:
 
     def trace(self, params: PyTree, ts: Float[np.ndarray, " times"]) -> None:
         """Trace and lower the steps. JAX remembers that, so the first call only compiles them."""
-        rows, system = np.zeros(self.size, int), (self.system, self.splitting)
-        sample, progress, _ = jit_soon(_begin, True, (0,))(
-            self._static, system, ts[[0, -1]], *take_samples(as_resumed(params), rows)
-        )
-        control = first_control(self.system, ts, 1)._replace(typical=np.zeros(sample.blur.shape[1]))
-        arguments = (system, control, ts[[0, -1]], np.array(True), rows, sample, progress)
-        jit_soon(_advance, False, (0,)).lower(self._static, *arguments)
+        rows = np.zeros(self.size, int)
+        sample, progress, _ = self._begin(True, ts, take_samples(as_resumed(params), rows))
+        step = first_control(self.system, ts, 1), ts[[0, -1]], True, rows, sample, progress
+        jit_soon(_advance, False, (0,)).lower(*self._arguments(*step))
+
+    def _begin(self, hasty: bool | None, ts: np.ndarray, batch: Resumed) -> tuple:
+        system = self.system, self.splitting
+        return jit_soon(_begin, hasty, (0,))(self._static, system, ts[[0, -1]], *batch)
+
+    def _arguments(self, control: Control, gap: np.ndarray, fresh: bool, *samples: PyTree) -> tuple:
+        """Those of `_advance`."""
+        control = control._replace(typical=np.resize(control.typical, samples[1].blur.shape[1]))
+        return self._static, (self.system, self.splitting), control, gap, np.array(fresh), *samples
 
     def _deal(self, count: int) -> Int[np.ndarray, "calls size"]:
         """Deal the batches out in turn, to a call for each core. Rows past `count` are idle."""
@@ -134,24 +140,20 @@ class FullSolver:
         self, ts: np.ndarray, control: Control, most: int, call: tuple
     ) -> tuple[Solves, np.ndarray]:
         batch, genuine = call
-        system, mesh = (self.system, self.splitting), self._static
-        sample, progress, row = jit_soon(_begin, self._hasty, (0,))(
-            mesh, system, ts[[0, -1]], *batch
-        )
+        sample, progress, row = self._begin(self._hasty, ts, batch)
         row, failed, blur = devices.on_host((row, progress.failed, sample.blur))
-        control = control._replace(typical=np.resize(control.typical, blur.shape[1]))
         rows, angles, steps = [row], [np.zeros(self.size)], [np.zeros((self.size, 0))]
         reached, tries = np.full(self.size, ts[0]), np.zeros(self.size, int)
         for start, end in itertools.pairwise(ts):
             gap = np.array([start, end - start])
             limits = control._replace(longest=longest_step(self.system, control, abs(end - start)))
-            alive, running, fresh = ~failed, ~failed, np.array(True)
+            alive, running, fresh = ~failed, ~failed, True
             while fresh or running.any():
-                arguments = (system, limits, gap, fresh, genuine * (most - tries), sample, progress)
-                progress, report = jit_soon(_advance, False, (0,))(mesh, *arguments)
+                step = limits, gap, fresh, genuine * (most - tries), sample, progress
+                progress, report = jit_soon(_advance, False, (0,))(*self._arguments(*step))
                 row, lengths, running, failed, elapsed, angle = devices.on_host(report)
                 steps.append(lengths[:, : np.isfinite(lengths).sum(axis=1).max()])
-                tries, fresh = tries + np.isfinite(lengths).sum(axis=1), np.array(False)
+                tries, fresh = tries + np.isfinite(lengths).sum(axis=1), False
             reached[alive] = np.where(failed, start + np.sign(gap[1]) * elapsed, end)[alive]
             rows.append(np.where(failed[:, None], np.nan, row))
             angles.append(angle)

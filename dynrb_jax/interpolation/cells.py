@@ -9,6 +9,7 @@ from jaxtyping import Bool, Float, Inexact, Int
 from scipy.spatial import KDTree
 
 from ..core.chunks import take_samples
+from ..core.picking import spread_out
 from ..core.threads import map_threads
 from .kernels import Fit, Points, Setting, Values, first_setting, search
 from .points import distinct
@@ -76,8 +77,8 @@ class Cells:
 
     def refit(self, rows: Int[np.ndarray, " samples"], values: Values, seek: bool = True) -> None:
         """Fit the solved samples, which have these rows of the `values`. The others have −1."""
-        times = np.unique(np.linspace(0, values.coefficients.shape[1] - 1, _MOST_TIMES).round())
-        values = Values(*(x if x is None else x[:, times.astype(int)] for x in values))
+        times = spread_out(values.coefficients.shape[1], _MOST_TIMES)
+        values = Values(*(x if x is None else x[:, times] for x in values))
         self._rows, self._values = rows, values
         self.cells = [part for cell in self.cells for part in self._refit(cell, seek)]
 

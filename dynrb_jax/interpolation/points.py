@@ -103,21 +103,3 @@ def traits(points: Float[np.ndarray, "samples dims"]) -> Float[np.ndarray, "samp
         return points
     mixing = np.random.default_rng(0).normal(size=(points.shape[1], MOST_DIMENSIONS))
     return points @ mixing / points.shape[1] ** 0.5
-
-
-def far_apart(
-    points: Float[np.ndarray, "samples dims"], chosen: np.ndarray, count: int
-) -> list[int]:
-    """In turn, the point that is farthest from those `chosen` and from those before it."""
-    squares, found = (points**2).sum(axis=1), list[int]()
-
-    def distances(index: int) -> np.ndarray:
-        return squares - 2 * points @ points[index] + squares[index]
-
-    nearest = np.min([distances(index) for index in chosen], axis=0)
-    nearest[chosen] = -np.inf
-    for _ in range(min(count, len(points) - len(chosen))):
-        found.append(int(nearest.argmax()))
-        nearest = np.minimum(nearest, distances(found[-1]))
-        nearest[found[-1]] = -np.inf
-    return found

@@ -8,10 +8,10 @@ import equinox as eqx
 from jaxtyping import Array, Float, PyTree
 
 from ..core.values import is_integer
-from ..evaluators.base import Riders, Rule, Time
 from ..geometry.derivatives import Convergence
 from ..problem.system import System
 from .ensemble import Ensemble, Factors
+from .evaluator import Riders, Rule, Time
 
 # The riders' reduced velocity, given a recorded rule.
 Velocity = Callable[[Rule, Riders], Riders]

@@ -13,11 +13,11 @@ from jaxtyping import Array, Float, PyTree
 from ..coordinates import Modes
 from ..core.linalg import dot, gram, mix, real_map
 from ..core.values import as_plain_integer
-from ..evaluators.base import Riders, Time
 from ..geometry.derivatives import Convergence, fixed_point, no_iteration, orthonormalize
 from ..problem.system import System
 from .base import Method, Step, Velocity, check_order
 from .ensemble import Amplitudes, Ensemble, Factored, Factors, Reduced, Square
+from .evaluator import Riders, Time
 
 _JUMP = 1 / (2 - 2 ** (1 / 3))
 _COMPOSITIONS = {2: (1.0,), 4: (_JUMP, 1 - 2 * _JUMP, _JUMP)}

@@ -16,9 +16,9 @@ from ..coordinates import Frame, Modes
 from ..core import devices
 from ..core.linalg import gram, join, mix, pseudo_inverse, split, total
 from ..core.rows import Fields
-from ..evaluators.base import Coordinates, Evaluator, Rule, Time, turn
 from ..geometry.derivatives import orthonormalize
 from ..problem.system import System
+from .evaluator import Coordinates, Evaluator, Rule, Time, turn
 
 Amplitudes = Complex[Array, "rank samples"]
 Square = Complex[Array, "rank rank"]

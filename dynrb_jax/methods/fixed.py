@@ -4,10 +4,10 @@ from typing import ClassVar
 
 from jaxtyping import PyTree
 
-from ..evaluators.base import Riders, Rule, Time
 from ..geometry.derivatives import Convergence
 from .base import Method, Step, Velocity
 from .ensemble import Ensemble, Factors, Reduced
+from .evaluator import Riders, Rule, Time
 from .gauss import gauss_step
 
 

@@ -10,11 +10,11 @@ from jaxtyping import Array, PyTree
 from ..coordinates import Modes
 from ..core.linalg import gram, mix
 from ..core.values import as_plain_integer
-from ..evaluators.base import Riders, Rule, Time
 from ..geometry.derivatives import Convergence
 from ..geometry.schemes import BasisScheme, Tangent
 from .base import Method, Step, Velocity, check_order
 from .ensemble import Amplitudes, Ensemble, Factors, normal_part
+from .evaluator import Riders, Rule, Time
 from .gauss import TABLEAUS, gauss_step
 
 # The explicit tableau has a stage at the start, of weight zero, and then the nodes and weights of

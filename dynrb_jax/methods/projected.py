@@ -9,11 +9,11 @@ from jaxtyping import Array, Complex, Inexact, PyTree
 
 from ..core.linalg import dot, gram, mix, real_map, stack_rows
 from ..core.values import as_plain_integer
-from ..evaluators.base import Riders, Rule, Time
 from ..geometry.derivatives import Convergence, no_iteration, orthonormalize
 from ..problem.system import System
 from .base import Method, Step, Velocity, check_order
 from .ensemble import Amplitudes, Ensemble, Factored, Factors, Measure
+from .evaluator import Riders, Rule, Time
 from .exponential import TABLEAUS, Weights, final_slopes, step_weights
 from .turning import turning_step
 

@@ -10,11 +10,11 @@ from jaxtyping import Array, Int, PyTree
 
 from ..coordinates import Modes
 from ..core.rows import Fields, lift_rows, project_rows
-from ..evaluators.base import Time
 from ..geometry.derivatives import Convergence, no_iteration
 from ..geometry.tableaus import RK4
 from ..problem.system import System
 from .base import Step
+from .evaluator import Time
 from .exponential import step_weights
 from .gauss import gauss_step
 from .turning import turning_step

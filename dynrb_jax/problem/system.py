@@ -1,6 +1,7 @@
 """A problem on flat fields of a known layout: what the solver works with."""
 
 from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -10,7 +11,7 @@ from ..coordinates import Frame
 from ..coordinates.layout import Layout
 from ..core.rows import Fields
 from ..tracing.programs import Traced
-from .problem import Problem
+from .problem import Problem, replaced
 
 
 class System(eqx.Module):
@@ -50,6 +51,10 @@ class System(eqx.Module):
     @property
     def sample_bytes(self) -> int:
         return self.entries * self.layout.dtype.itemsize
+
+    def but(self, **fields: Any) -> "System":
+        """With other fields of its problem: a `frame` that fits, or a true `degree`."""
+        return System(replaced(self.problem, **fields), self.layout)
 
     def zeros(self) -> Fields:
         return (jnp.zeros(self.layout.size, self.layout.dtype),) * self.problem.frame.field_count

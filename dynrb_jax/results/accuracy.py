@@ -14,9 +14,11 @@ from ..core import devices
 from ..core.chunks import map_chunks, take_samples
 from ..core.compiling import jit_for
 from ..core.linalg import gram, join, length
+from ..core.picking import draw_evenly
 from ..core.rows import Fields, lift_rows
 from ..core.status import Status, Verdict, traced
 from ..core.values import check_count
+from ..evaluators.choice import is_exact
 from ..full.norms import mean_norm, norm
 from ..full.referee import Referee
 from ..full.solver import Resumed
@@ -42,8 +44,7 @@ def estimate_error(
     """Estimate the Frobenius distance from the full model at the last time, from a few samples.
 
     The estimate includes the error of the time steps. It needs concrete values, so it runs outside
-    `jit`. For a run that went on from `start=`, it is the
-    error made since then.
+    `jit`. For a run that went on from `start=`, it is the error made since then.
 
     Args:
         problem: The problem that was solved.
@@ -73,8 +74,8 @@ def estimate_error(
     duration = states.t[-1] - states.t[0] if solution.duration is None else solution.duration
     # H sees the time only if it is driven, and a start at zero spares the span its round-off.
     ts = float(states.t[0]) * system.time_dependent + np.array([0, float(duration)])
-    # The sampled evaluator only approximates a start, and so cannot be told from another's.
-    resumed = solution.resumed and not (solution.evaluator == "sampled" and states.fresh[0])
+    # A start that was only approximated cannot be told from another's.
+    resumed = solution.resumed and (is_exact(solution.evaluator) or not states.fresh[0])
     few, convert = take_samples(params, picked), jit_for(len(picked) * system.entries, _lift_ends)
     starts, reduced = devices.on_host(convert(system, few, _ends(states, picked), frame, resumed))
     distance = _distance(system, Resumed(few, starts), ts, reduced, shares)
@@ -116,8 +117,8 @@ def _pick(x: Float[np.ndarray, "samples directions"], count: int) -> tuple[np.nd
     leverage = (vectors[:, values >= 1e-6 * values[0]] ** 2).sum(axis=1)
     chance = (1 / len(x) + leverage / leverage.sum()) / 2
     order = np.argsort(chance)
-    picked = order[np.searchsorted(np.cumsum(chance[order]), (np.arange(count) + 0.5) / count)]
-    return picked, 1 / (count * chance[picked])
+    places, stands_for = draw_evenly(chance[order], count, 0.5)
+    return order[places], stands_for / chance[order[places]]
 
 
 class _Ends(NamedTuple):

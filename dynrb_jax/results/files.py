@@ -1,20 +1,21 @@
 """The entries of every file: a run's factors at the saved times, and how it ended."""
 
-from typing import NamedTuple
+from typing import Any
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float
 
 from ..coordinates import Frame
 from ..coordinates.files import frame_entries, layout_entries, read_frame, read_layout
 from ..coordinates.layout import Layout
-from ..core.archive import Archive, Entries, to_host
+from ..core.archive import Archive, Entries, for_file
 from ..core.schema import Codec, Entry
 from ..core.status import Status
 from ..solver.state import State
-from .plan import ROUTES, Plan
+from .plan import ROUTES
 from .plan_files import plan_entries, read_plan
+from .solution import Solution
 
 # A `State` in two parts, since the frame needs the first and gives the sizes of the second.
 _BASES = {
@@ -29,7 +30,7 @@ _SAMPLES = {
     "amplitudes": Entry("amplitudes", "complex", "times rank samples"),
     "casimirs": Entry("casimirs", "real", "casimirs samples"),
 }
-_RECORD = {
+_ENDING = {
     "status": Entry("status", "code", most="codes"),
     "longest_step": Entry("longest_step", "time"),
     "start_error": Entry("start_error", "real", "samples", optional=True),
@@ -42,24 +43,6 @@ _RECORD = {
 }
 
 
-class Record(NamedTuple):
-    """A solution, less its problem and its parameters."""
-
-    states: State
-    status: Int[Array, ""]
-    longest_step: Float[Array, ""]
-    frame: Frame
-    start_error: Float[Array, " samples"] | None
-    unfitted: Bool[Array, " samples"] | None
-    evaluator: str | None
-    sampling_error: Float[Array, ""] | None
-    error: Float[Array, ""] | None
-    duration: Float[Array, ""] | None
-    own_solves: Bool[Array, " samples"] | None
-    route: str
-    plan: Plan | None
-
-
 def codec_of(states: State) -> Codec:
     """The sizes of a run. Beyond its count are the samples that only fill a mesh, which are cut."""
     times, rank, pairs = states.modes.shape
@@ -68,9 +51,9 @@ def codec_of(states: State) -> Codec:
     return Codec(states.layout.dtype, samples=states.count, **sizes)
 
 
-def record_entries(record: Record) -> Entries:
-    states = record.states
-    if to_host(record.status).ndim != 0 or states.modes.ndim != 3:
+def solution_entries(solution: Solution) -> Entries:
+    states = solution.states
+    if for_file(solution.status).ndim != 0 or states.modes.ndim != 3:
         raise ValueError(
             "This is a batch of results from `vmap`, but a file holds one. Save each member: "
             "`jax.tree.map(lambda x: x[i], batch).save(path)`."
@@ -79,14 +62,15 @@ def record_entries(record: Record) -> Entries:
     return {
         **layout_entries(states.layout),
         **codec.write(_BASES | _SAMPLES, states),
-        **codec.write(_RECORD, record),
-        **frame_entries(record.frame, states.layout.dtype),
-        "route": record.route,
-        **({} if record.plan is None else plan_entries(record.plan)),
+        **codec.write(_ENDING, solution),
+        **frame_entries(solution.frame, states.layout.dtype),
+        "route": solution.route,
+        **({} if solution.plan is None else plan_entries(solution.plan)),
     }
 
 
-def read_record(archive: Archive) -> Record:
+def read_solution(archive: Archive) -> Solution:
+    """It has neither its problem nor its parameters."""
     layout = read_layout(archive)
     codec = Codec(layout.dtype, codes=np.iinfo(np.int32).max)
     arrays = codec.read(archive, _BASES)
@@ -101,10 +85,12 @@ def read_record(archive: Archive) -> Record:
     )
     route = archive.choice("route", ROUTES) if "route" in archive else "reduced"
     plan = read_plan(archive) if "plan/route" in archive else None
-    record = Record(states, frame=frame, route=route, plan=plan, **codec.read(archive, _RECORD))
-    known = int(record.status) in list(Status)
-    archive.require(known, f"`status` is {record.status}, which is no known code")
-    return record
+    # A run by a plan began at `initial`.
+    known: dict[str, Any] = {"frame": frame, "route": route, "plan": plan, "resumed": plan is None}
+    solution = Solution(states, problem=None, params=None, **known, **codec.read(archive, _ENDING))
+    status = int(solution.status)
+    archive.require(status in list(Status), f"`status` is {status}, which is no known code")
+    return solution
 
 
 @eqx.filter_jit

@@ -6,12 +6,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Complex, Float, PyTree
 
 from ..core import devices
 from ..core.chunks import count_samples, finite_samples, pad_samples, take_samples
-from ..core.devices import Devices, place
+from ..core.devices import place
 from ..core.status import Cause, Status, Verdict, announce, flag, traced
 from ..core.trees import in_containers_of
 from ..core.values import Numbers
@@ -19,13 +18,10 @@ from ..full.sketch import sketch
 from ..full.solver import collapse
 from ..interpolation.interpolant import Fitted
 from ..interpolation.kernels import Values
-from ..problem.checks import check_system
-from ..problem.problem import Problem
-from ..problem.samples import check_params_like, check_weights
-from ..problem.system import System
-from ..solver.start import judge_setting, store_weights
+from ..problem.inputs import Inputs
+from ..problem.samples import check_params_like
+from ..solver.start import judge_setting
 from ..solver.state import State
-from .job import Options
 from .plan import Plan, apply_plan, check_plan_times
 from .solution import Solution
 
@@ -41,39 +37,28 @@ class Followed(NamedTuple):
     fitted: Fitted | None
 
 
-def follow_plan(
-    problem: Problem, params: PyTree, ts: Numbers, options: Options, mesh: Mesh | None
-) -> tuple[Solution, Followed]:
-    plan = options.plan
-    assert plan is not None
-    with devices.working_on(mesh, (params, problem)) as where:
-        system, params = check_system(problem, params)
-        system, params = (
-            apply_plan(place(plan, where), place(system, where)),
-            place(params, where, 0),
-        )
-        check_plan_times(plan, ts)
-        weights = place(check_weights(options.weights, count_samples(params)), where, 0)
-        if plan.samples is not None:
-            params = check_params_like(params, nodes := in_containers_of(params, plan.samples))
-            plan = eqx.tree_at(lambda plan: plan.samples, plan, nodes)
-        result = follow(system, place(plan, where), params, weights, where)
-        states, status = result.states, result.verdict.code
-        if options.throw:
-            _name_collapse(result, params, plan)
-            states, status = announce(result.verdict, (states, status))
-        solved = jnp.ones(states.count, bool) if plan.route == "full" else None
-    solution = solution_of(system, params, states, status, options.plan, solved, result.unfitted)
-    return devices.hand_back((solution, result))
+def follow_plan(inputs: Inputs, ts: Numbers, plan: Plan, throw: bool) -> tuple[Solution, Followed]:
+    inputs, followed = apply_plan(plan, inputs), plan
+    check_plan_times(plan, ts)
+    if plan.samples is not None:
+        nodes = in_containers_of(inputs.params, plan.samples)
+        inputs = inputs._replace(params=check_params_like(inputs.params, nodes))
+        followed = eqx.tree_at(lambda plan: plan.samples, plan, nodes)
+    result = follow(inputs, place(followed, inputs.mesh))
+    states, status = result.states, result.verdict.code
+    if throw:
+        _name_collapse(result, inputs.params, plan)
+        states, status = announce(result.verdict, (states, status))
+    solved = jnp.ones(states.count, bool) if plan.route == "full" else None
+    return solution_of(inputs, states, status, plan, solved, result.unfitted), result
 
 
 @eqx.filter_jit
-def follow(
-    system: System, plan: Plan, params: PyTree, weights: Array | None, mesh: Devices
-) -> Followed:
+def follow(inputs: Inputs, plan: Plan) -> Followed:
     assert plan.solving is not None
+    system, params, _, mesh = inputs
     ts, interpolant = jnp.array(plan.saved), plan.interpolant
-    shares = store_weights(system, weights, count_samples(params), None)
+    shares = inputs._replace(mesh=None).stored_weights()
     solved = params if interpolant is None else _with_constants(plan.samples, params)
     counted = shares if interpolant is None else jnp.ones(count_samples(solved), shares.dtype)
     found = sketch(system, plan.solving.stepping, plan.solving.keeping, ts, solved, counted, mesh)
@@ -92,7 +77,7 @@ def follow(
         fitted = interpolant.fit(Values(found.values, angles), solved)
         values, unfitted, bad = interpolated(fitted, params)
         verdict, unfitted = bad.then(verdict), unfitted | lost
-    states = states_from(system, ts, found.modes, values, weights, mesh)
+    states = states_from(inputs, ts, found.modes, values)
     verdict = judge_setting(system, shares).then(verdict).then(flag_unfitted(unfitted))
     return Followed(states, verdict, unfitted, fitted)
 
@@ -110,47 +95,36 @@ def flag_unfitted(unfitted: Bool[Array, " samples"]) -> Verdict:
 
 
 def states_from(
-    system: System,
-    ts: Float[Array, " times"],
-    modes: Complex[Array, "times rank pairs"],
-    values: Complex[Array, "samples times rank+casimirs"],
-    weights: Array | None,
-    mesh: Devices,
+    inputs: Inputs, ts: Array, modes: Array, values: Complex[Array, "samples times rank+casimirs"]
 ) -> State:
-    count, dtype = len(values), system.layout.dtype
-    stored = store_weights(system, weights, count, mesh)
+    system, stored = inputs.system, inputs.stored_weights()
     values = pad_samples(values, len(stored)).transpose(1, 2, 0)
-    stamp = system.frame.stamp(system.layout.size, dtype)
-    return saved_states(system, ts, modes, values, stored, stamp, count, mesh)
+    stamp = system.frame.stamp(system.layout.size, system.layout.dtype)
+    return saved_states(inputs, ts, modes, values, stored, stamp)
 
 
 def saved_states(
-    system: System,
-    ts: Any,
-    modes: Any,
+    inputs: Inputs,
+    ts: Float[Any, " times"],
+    modes: Complex[Any, "times rank pairs"],
     values: Complex[Any, "times rank+casimirs stored"],
     weights: Float[Any, " stored"],
-    stamp: Any,
-    count: int,
-    mesh: Devices,
+    stamp: Float[Any, " marks"],
 ) -> State:
     """From NumPy's arrays or JAX's. Each is `fresh`, so that a run from it cuts its first step."""
-    times, rank, _ = modes.shape
+    (times, rank, _), mesh, sizes = modes.shape, inputs.mesh, (inputs.system.layout, inputs.count)
     samples = jax.device_put((values[:, :rank], values[0, rank:].real, weights))
     amplitudes, casimirs, weights = (place(x, mesh, x.ndim - 1) for x in samples)
     others = (ts, modes, np.full(times, rank, np.int32), np.ones(times, bool), ts[0], stamp)
     ts, modes, active, fresh, origin, stamp = place(jax.device_put(others), mesh)
-    return State(
-        ts, modes, amplitudes, active, fresh, casimirs, weights, origin, stamp, system.layout, count
-    )
+    return State(ts, modes, amplitudes, active, fresh, casimirs, weights, origin, stamp, *sizes)
 
 
 def solution_of(
-    system: System,
-    params: PyTree,
+    inputs: Inputs,
     states: State,
     status: Array,
-    plan: Any,
+    plan: Plan,
     solved: Array | None,
     unfitted: Array | None = None,
 ) -> Solution:
@@ -160,9 +134,9 @@ def solution_of(
         states,
         status,
         longest,
-        system.problem.frame,
-        system.problem,
-        params,
+        inputs.system.problem.frame,
+        inputs.system.problem,
+        inputs.params,
         unfitted=unfitted,
         evaluator=plan.evaluator,
         plan=plan,

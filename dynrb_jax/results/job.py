@@ -1,25 +1,18 @@
 """A run of the reduced model: check what it is given, start, evolve, and wrap up the result."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import jax
 import numpy as np
-from jax.sharding import Mesh
-from jaxtyping import PyTree
 
-from ..core import devices
-from ..core.chunks import count_samples
-from ..core.devices import Devices, place
 from ..core.status import announce, announce_if_known, traced
 from ..core.values import Numbers, check_positive
-from ..evaluators.choice import check_request, choose_evaluator, is_exact
+from ..evaluators.base import Choice
+from ..evaluators.choice import check_request, choose_evaluator
 from ..methods.base import Method
-from ..problem.checks import check_system
-from ..problem.problem import Problem
-from ..problem.samples import check_weights
-from ..riders.pool import begin_from_pool
-from ..riders.probes import evolve_by_probes
+from ..problem.inputs import Inputs
 from ..solver.checks import (
     check_method,
     check_rank,
@@ -27,10 +20,10 @@ from ..solver.checks import (
     check_state,
     check_times,
 )
-from ..solver.evolve import Job, Run, evolve
+from ..solver.evolve import Job, Run
 from ..solver.monitors import explain
 from ..solver.run import Settings
-from ..solver.start import begin, place_state, resume
+from ..solver.start import place_state, resume
 from ..solver.state import State
 from .plan import Plan, apply_plan, plan_schedule
 from .solution import Solution
@@ -38,13 +31,12 @@ from .solution import Solution
 
 @dataclasses.dataclass(frozen=True)
 class Options:
-    """The keywords of `solve` and `fit`, as the user gave them."""
+    """The keywords of `solve` and `fit`, as the user gave them; but for those in `Inputs`."""
 
     rank: Any = None
     dt: Any = None
     method: Method | None = None
     evaluator: Any = None
-    weights: Numbers | None = None
     tol: float | None = None
     start: State | None = None
     progress: bool = False
@@ -71,102 +63,62 @@ class Options:
             raise TypeError(f"`plan` must come from `tune`, but is a {type(self.plan).__name__}.")
 
 
-def solve_ensemble(
-    problem: Problem, params: PyTree, ts: Numbers, options: Options, mesh: Mesh | None
-) -> Solution:
-    """`solve` by the reduced model, once every choice is made."""
-    with devices.working_on(mesh, (params, options.start, problem)) as where:
-        job = prepare(problem, params, ts, options, where)
-        solution = finish(job, run_job(job), options)
-    return devices.hand_back(solution)
-
-
-def prepare(
-    problem: Problem,
-    params: PyTree,
-    ts: Numbers,
-    options: Options,
-    mesh: Devices,
-    record: bool = False,
-) -> Job:
-    """Check the input, and make the state to run from. With `record`, the run keeps a tape."""
-    start, plan, progress = options.start, options.plan, bool(options.progress)
-    if plan is None:
-        rank, request = options.rank, check_request(options.evaluator)
-    else:
-        rank, request = plan.rank, check_request(plan.evaluator, plan.sampled)
-    method, tol = check_method(options.method, request), None
-    if options.tol is not None:
-        tol = jax.device_put(np.float64(check_positive(options.tol, "tol")))
-    system, params = check_system(problem, params)
-    system, params = place(system, mesh), place(params, mesh, 0)
-    if plan is not None:
-        system = apply_plan(place(plan, mesh), system)
-    method.check(system)
-    count = count_samples(params)
-    weights = place(check_weights(options.weights, count), mesh, 0)
-    # Only a derivative, a tape or a bar needs the number of steps to be part of the program.
-    taped = record or not is_exact(request)
-    bounded = taped or progress or traced((system, params, weights, start))
-    if plan is None:
-        schedule = check_times(ts, options.dt, bounded=bounded)
-    else:
-        schedule = plan_schedule(plan, ts, bounded)
-    if start is None:
-        rank = check_rank(rank, system.pairs, count)
-    else:
-        check_state(start, system, params, method.moves_basis)
-        if (rank := check_rank(rank, system.pairs, system.pairs)) != len(start.modes):
-            raise ValueError(f"`rank` is {rank}, but `start` has rank {len(start.modes)}.")
-    evaluator = choose_evaluator(
-        request,
-        system,
-        params,
-        rank,
-        moving=method.moves_basis or system.time_dependent,
-        devices=1 if mesh is None else mesh.size,
-        recorded_steps=len(schedule.dts) * (schedule.length or 1) if record else None,
-    )
-    t = jax.device_put(check_saved_times(ts)[0])
-    if start is not None:
-        # A state from a file has stand-ins for the classes of its containers.
-        start = dataclasses.replace(start, layout=system.layout)
-        state, verdict = resume(system, place_state(start, mesh), weights, schedule, mesh)
-    elif evaluator.probes is None:
-        state, verdict = begin(system, params, weights, t, rank, mesh, tol)
-    else:
-        state, verdict = begin_from_pool(
-            system, params, weights, t, rank, evaluator.probes, mesh, tol
-        )
-    announce_if_known(verdict, warn=False)
-    settings = Settings(method, evaluator, tol, record, progress)
-    return Job(system, params, state, verdict, schedule, settings, mesh)
-
-
-def run_job(job: Job) -> Run:
-    return evolve(job) if job.settings.evaluator.probes is None else evolve_by_probes(job)
-
-
-def finish(job: Job, run: Run, options: Options) -> Solution:
+def run_reduced(
+    inputs: Inputs, ts: Numbers, options: Options, record: bool = False
+) -> tuple[Solution, Job, Choice, Run]:
+    """The solution, and what made it. With `record`, the run keeps a tape for new samples."""
+    job, choice = prepare(inputs, ts, options, record)
+    run = choice.run(job)
     verdict = explain(run.report.verdict, job.system, job.params, job.state.t, job.state)
-    states, status = (
-        announce(verdict, (run.states, verdict.code))
-        if options.throw
-        else (run.states, verdict.code)
-    )
-    problem, sampling_error = job.system.problem, run.sampling_error
-    if (known := job.settings.evaluator.sampling_error) is not None:
-        sampling_error = jax.device_put(job.system.layout.dtype.type(known))
-    return Solution(
+    results = run.states, verdict.code
+    states, status = announce(verdict, results) if options.throw else results
+    solution = Solution(
         states,
         status,
         job.schedule.longest,
-        problem.frame,
-        problem,
+        job.system.problem.frame,
+        job.system.problem,
         job.params,
-        evaluator=run.report.evaluator,
-        sampling_error=sampling_error,
+        evaluator=choice.name,
+        sampling_error=run.sampling_error,
         duration=run.duration,
         plan=options.plan,
         resumed=options.start is not None,
     )
+    return solution, job, choice, run._replace(states=states)
+
+
+def prepare(inputs: Inputs, ts: Numbers, options: Options, record: bool) -> tuple[Job, Choice]:
+    """Check the options, choose the evaluator, and make the state to run from."""
+    start, plan, progress, tol = options.start, options.plan, bool(options.progress), None
+    if plan is None:
+        rank, request = options.rank, check_request(options.evaluator)
+        schedule_of = functools.partial(check_times, ts, options.dt)
+    else:
+        rank, request = plan.rank, check_request(plan.evaluator, plan.options)
+        inputs, schedule_of = apply_plan(plan, inputs), functools.partial(plan_schedule, plan, ts)
+    (system, params, _, mesh), method = inputs, check_method(options.method)
+    method.check(system)
+    if options.tol is not None:
+        tol = jax.device_put(np.float64(check_positive(options.tol, "tol")))
+    schedule = schedule_of(bounded=record)
+    if start is None:
+        rank = check_rank(rank, system.pairs, inputs.count)
+    else:
+        check_state(start, system, params, method.moves_basis)
+        if (rank := check_rank(rank, system.pairs, system.pairs)) != len(start.modes):
+            raise ValueError(f"`rank` is {rank}, but `start` has rank {len(start.modes)}.")
+    steps = len(schedule.dts) * (schedule.length or 1) if record else None
+    choice = choose_evaluator(request, inputs, method, rank, steps)
+    # Only a tape, a bar or a derivative needs the number of steps to be part of the program.
+    if not record and (not choice.exact or progress or traced((inputs, start))):
+        schedule = schedule_of(bounded=True)
+    if start is None:
+        state, verdict = choice.begin(inputs, jax.device_put(check_saved_times(ts)[0]), rank, tol)
+    else:
+        # A state from a file has stand-ins for the classes of its containers.
+        start = dataclasses.replace(start, layout=system.layout)
+        state, verdict = resume(inputs, place_state(start, mesh), schedule)
+    announce_if_known(verdict, warn=False)
+    settings = Settings(method, tol, record, progress)
+    return Job(system, params, state, verdict, schedule, settings, mesh), choice

@@ -15,6 +15,7 @@ from jaxtyping import ArrayLike, Float, Int, PyTree
 from ..coordinates import Frame
 from ..coordinates.layout import Layout
 from ..core.archive import write_archive
+from ..core.devices import place
 from ..core.status import traced
 from ..core.values import Numbers
 from ..evaluators.choice import EvaluatorName
@@ -23,8 +24,7 @@ from ..full.sketch import Keeping
 from ..full.traced import Stepping
 from ..interpolation.interpolant import Interpolant
 from ..problem.checks import same_structure
-from ..problem.problem import replaced
-from ..problem.system import System
+from ..problem.inputs import Inputs
 from ..solver.checks import check_saved_times
 from ..solver.schedule import Schedule
 
@@ -112,7 +112,7 @@ class Plan(eqx.Module):
     edges: tuple[float, ...] = eqx.field(static=True)
     layout: Layout = eqx.field(static=True)
     degree: int | None = eqx.field(static=True)
-    sampled: Sampled = eqx.field(static=True)
+    options: Sampled = eqx.field(static=True)
     route: Route = eqx.field(static=True)
     # Arrays, so that plans that differ only in how they were found share a compiled program.
     reason: Int[ArrayLike, ""]
@@ -187,9 +187,10 @@ def check_plan_times(plan: Plan, ts: Numbers) -> Float[np.ndarray, " times"]:
     return saved
 
 
-def apply_plan(plan: Plan, system: System) -> System:
-    """The system in the plan's coordinates, and with the degree that `tune` read."""
-    own, frame, layout = system.problem.frame, plan.frame, system.layout
+def apply_plan(plan: Plan, inputs: Inputs) -> Inputs:
+    """With the system in the plan's coordinates, and with the degree that `tune` read."""
+    system, frame = inputs.system, place(plan.frame, inputs.mesh)
+    own, layout = system.problem.frame, system.layout
     other = ValueError("The plan was made for another Poisson structure. `tune` this problem.")
     if (layout.shapes, layout.is_complex) != (plan.layout.shapes, plan.layout.is_complex):
         raise ValueError(
@@ -207,4 +208,4 @@ def apply_plan(plan: Plan, system: System) -> System:
         elif not same:
             raise other
     degree = plan.degree if system.degree is None else system.degree
-    return replaced(system, problem=replaced(system.problem, frame=frame, degree=degree))
+    return inputs._replace(system=system.but(frame=frame, degree=degree))

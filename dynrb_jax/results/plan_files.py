@@ -8,7 +8,7 @@ import numpy as np
 
 from ..coordinates.files import frame_entries, layout_entries, read_frame, read_layout
 from ..coordinates.layout import Layout
-from ..core.archive import Archive, Entries, in_folder, to_host
+from ..core.archive import Archive, Entries, for_file, in_folder
 from ..core.chunks import count_samples
 from ..core.schema import Codec, Entry
 from ..core.trees import read_tree, tree_entries
@@ -48,7 +48,7 @@ _COUNTS = range(1, 2**31)
 
 
 def plan_entries(plan: Plan) -> Entries:
-    if to_host(plan.reason).ndim:
+    if for_file(plan.reason).ndim:
         raise ValueError("This is a batch of plans from `vmap`, but a file holds one.")
     dtype, plain = plan.layout.dtype, ("route", "rank", "evaluator", "degree", "reason")
     floats = ("error", "speedup", "saved", "edges", "attempts")
@@ -57,8 +57,8 @@ def plan_entries(plan: Plan) -> Entries:
         **frame_entries(plan.frame, dtype),
         "pairs": plan.frame.pairs(plan.layout.size),
         **{name: getattr(plan, name) for name in plain},
-        **{name: to_host(getattr(plan, name)).astype(float) for name in floats},
-        **in_folder("sampled", dataclasses.asdict(plan.sampled)),
+        **{name: for_file(getattr(plan, name)).astype(float) for name in floats},
+        **in_folder("sampled", dataclasses.asdict(plan.options)),
     }
     if plan.samples is not None:
         entries |= tree_entries("samples", plan.samples, by_attribute=True)
@@ -96,7 +96,7 @@ def read_plan(archive: Archive) -> Plan:
         edges=tuple(edges.tolist()),
         layout=layout,
         degree=_optional_count(archive, "degree"),
-        sampled=Sampled(*(_optional_count(archive, f"sampled/{x}") for x in ("sites", "probes"))),
+        options=Sampled(*(_optional_count(archive, f"sampled/{x}") for x in ("sites", "probes"))),
         route=route,
         reason=np.int32(archive.read("reason", "integer", within=range(len(Reason)))),
         attempts=attempts,
@@ -133,10 +133,10 @@ def _solving_entries(solving: Solving, dtype: np.dtype) -> Entries:
         **(frame_entries(splitting.frame, dtype) if isinstance(splitting, Shared) else {}),
         **Codec(dtype).write(_CONTROL, stepping.control),
         "most_steps": stepping.most,
-        "units": to_host(keeping.units).astype(float),
+        "units": for_file(keeping.units).astype(float),
         "rank": keeping.rank,
         "complex": keeping.is_complex,
-        "rtol": to_host(solving.rtol).astype(float),
+        "rtol": for_file(solving.rtol).astype(float),
     }
 
 

@@ -19,7 +19,6 @@ from ..problem.checks import check_system, trace_observable
 from ..problem.problem import Problem
 from ..solver.state import State, describe, describe_size
 from . import queries
-from .files import Record, record_entries
 from .plan import Plan
 from .quantiles import check_levels
 
@@ -192,7 +191,9 @@ class Solution(eqx.Module):
 
     def save(self, path: str | os.PathLike) -> None:
         """Write the solution to one .npz file, atomically. `load` reads it back."""
-        write_archive(path, "solution", record_entries(record_of(self)))
+        from .files import solution_entries  # It imports this module.
+
+        write_archive(path, "solution", solution_entries(self))
 
     def _checked(self, index: Any, several: bool = False) -> Int[Array, "*times"]:
         if not (is_integer(index) or (several and _picks_several(index))):
@@ -214,7 +215,3 @@ def _picks_several(index: Any) -> bool:
     if isinstance(index, list | tuple | range):
         return all(map(is_integer, index))
     return getattr(index, "ndim", None) == 1 and jnp.issubdtype(index.dtype, jnp.integer)
-
-
-def record_of(solution: Solution) -> Record:
-    return Record(*(getattr(solution, name) for name in Record._fields))

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..evaluators.base import Cost
+from ..evaluators.costs import Cost
 from ..full.costs import SECOND
 from ..results.plan import Reason
 from .interpolated import Interpolation
@@ -100,5 +100,5 @@ def _solve_all(sweep: Sweep, reason: Reason) -> Winner:
     sweep.show("route full")
     sweep.referee.expect(int((~sweep.solved).sum()), FULL_STEPS_SHARE * sweep.rtol)
     sweep.solve(np.arange(sweep.count))
-    sweep.note("full", sweep.factors.rank, sweep.referee.steps, sweep.solve_error.max())
+    sweep.note("full", sweep.store.rank, sweep.referee.steps, sweep.solve_error.max())
     return Winner(Reason.FAILURES if sweep.failures and reason != Reason.ASKED else reason)

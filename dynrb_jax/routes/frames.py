@@ -9,19 +9,14 @@ from jaxtyping import Float, PyTree
 from ..balancing import find_frame, suitable_kinds
 from ..coordinates import Frame, Scaled
 from ..core.status import Status
-from ..full.norms import leaf_norms, per_entry, relative
+from ..full.norms import along_row, leaf_norms, relative
 from ..full.referee import Referee
 from ..full.selection import MOST_MODES
-from ..problem.problem import replaced, with_frame
 from ..problem.system import System
-from .factors import encode
+from .store import encode
 
 # A frame's round-off must stay below this part of the error that the steps are allowed.
 _NEGLIGIBLE = 0.1
-
-
-def in_frame(system: System, frame: Frame) -> System:
-    return replaced(system, problem=with_frame(system.problem, frame))
 
 
 def is_balanced(frame: Frame) -> bool:
@@ -43,20 +38,20 @@ def candidates(system: System, pilots: PyTree, ts: np.ndarray) -> Iterator[Frame
 
 def first_frame(system: System, pilots: PyTree, ts: np.ndarray) -> Frame:
     frame = next(candidates(system, pilots, ts), system.problem.frame)
-    encode(in_frame(system, frame), np.zeros((1, system.entries)))  # Compiled here, in good time.
+    encode(system.but(frame=frame), np.zeros((1, system.entries)))  # Compiled here, in good time.
     return frame
 
 
 def settle_frame(system: System, frame: Frame, referee: Referee) -> System:
     """The system in this frame; or if that loses digits, with q and p scaled by their motions."""
-    options = [in_frame(system, frame)]
+    options = [system.but(frame=frame)]
     loses = frame_round_off(options[0], referee).max() > _NEGLIGIBLE * referee.allowed
     if loses and frame.field_count == 2 and not is_balanced(system.problem.frame):
         layout, divisors = system.layout, referee.scale.divisors()
         q, p = np.split(np.resize(divisors, 2 * len(layout.shapes)), 2)
         stretch = np.sqrt(np.where(q * p > 0, q, 1)) / np.sqrt(np.where(q * p > 0, p, 1))
-        stretch = stretch[0] if len(q) == 1 else per_entry(stretch, layout, layout.size)
-        options.append(in_frame(system, Scaled(jax.device_put(stretch.astype(layout.dtype)))))
+        stretch = stretch[0] if len(q) == 1 else along_row(stretch, layout, layout.size)
+        options.append(system.but(frame=Scaled(jax.device_put(stretch.astype(layout.dtype)))))
     return min(options, key=lambda option: frame_round_off(option, referee).max())
 
 

@@ -69,7 +69,7 @@ class Interpolation:
             # A test's samples are drawn, and so tell the fit less than picked ones would.
             tested = self._ratio * doubt <= self.goal
             found = self._test() if tested else Estimate(doubt, math.inf, 1)
-            sweep.note("interpolated", sweep.factors.rank, sweep.referee.steps, found.error)
+            sweep.note("interpolated", sweep.store.rank, sweep.referee.steps, found.error)
             if found.bound <= self.goal and not sweep.failures:
                 self.passed, self.error = True, found.error
                 return
@@ -115,7 +115,7 @@ class Interpolation:
         sweep, before = self.sweep, self.cells.spent
         values = sweep.values
         # From the factors' units to those of `rtol`.
-        unit = relative(sweep.factors.units, sweep.divisors()).max()
+        unit = relative(sweep.store.units, sweep.divisors()).max()
         self.cells.refit(sweep.rows, values._replace(coefficients=unit * values.coefficients), seek)
         sweep.spent += self.cells.spent - before
         self.errors = self.cells.errors()
@@ -168,7 +168,7 @@ class Interpolation:
             self.cells.predict(sweep.rows, values, samples)
             - values.coefficients[sweep.rows[samples]]
         )
-        return relative(sweep.factors.norms(misses), sweep.divisors())
+        return relative(sweep.store.norms(misses), sweep.divisors())
 
     def _screened(self) -> Float[np.ndarray, " samples"]:
         """How badly the fit misses each sample's screen, with every sum counting alike."""

@@ -6,21 +6,21 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Complex, PyTree
+from jaxtyping import Complex
 
 from ..core import devices
 from ..core.chunks import take_samples
 from ..core.status import Status
-from ..evaluators.sampled.options import Sampled
-from ..full.norms import per_entry
+from ..evaluators.choice import plan_settings
+from ..full.norms import along_row
 from ..full.sketch import Keeping
 from ..full.traced import Stepping
 from ..problem.system import System
 from ..results.following import saved_states, solution_of
 from ..results.plan import Plan, Reason, Route, Solving, as_rows
 from ..results.solution import Solution
-from .factors import encode
 from .interpolated import Interpolation
+from .store import encode
 from .sweep import Sweep
 
 # Under a plan, a sample may take this many times the steps of the busiest so far, and these more.
@@ -39,7 +39,7 @@ def new_plan(
     **others: Any,
 ) -> Plan:
     """Its error and its speed-up are not yet known."""
-    usual: dict[str, Any] = {"evaluator": "lifted", "degree": None, "sampled": Sampled()}
+    usual: dict[str, Any] = {**plan_settings("lifted"), "degree": None}
     return Plan(
         frame=system.problem.frame,
         rank=rank,
@@ -62,18 +62,18 @@ def with_findings(plan: Plan, sweep: Sweep, reason: Reason, error: float, speedu
     )
 
 
-def solving_plan(sweep: Sweep, interpolation: Interpolation | None) -> Plan:
+def _solving_plan(sweep: Sweep, interpolation: Interpolation | None) -> Plan:
     """Of the interpolated route, or with no `interpolation` of the full one."""
-    system, referee, factors = sweep.system, sweep.referee, sweep.factors
+    system, referee, store = sweep.system, sweep.referee, sweep.store
     times = referee.busiest
     places = np.searchsorted(*(np.sign(times[-1] - times[0]) * x for x in (times, sweep.ts)))
     most = _MORE_STEPS * int(np.diff(places).max(initial=0)) + _SPARE_STEPS
     # If every sample added to the rank, so will others.
-    rank = factors.entries if factors.rank >= sweep.count else factors.rank
-    units = per_entry(factors.units, system.layout, factors.entries)
+    rank = store.entries if store.rank >= sweep.count else store.rank
+    units = along_row(store.units, system.layout, store.entries)
     solving = Solving(
         Stepping(referee.solver.splitting, referee.control, most),
-        Keeping(units, rank, factors.is_complex),
+        Keeping(units, rank, store.is_complex),
         np.asarray(sweep.rtol),
     )
     others: dict[str, Any] = {"solving": solving}
@@ -82,16 +82,15 @@ def solving_plan(sweep: Sweep, interpolation: Interpolation | None) -> Plan:
         others |= {"interpolant": interpolant, "samples": take_samples(sweep.params, nodes)}
     route: Route = "full" if interpolation is None else "interpolated"
     return new_plan(
-        sweep, system, route, Reason.ASKED, min(factors.rank, system.pairs), times, **others
+        sweep, system, route, Reason.ASKED, min(store.rank, system.pairs), times, **others
     )
 
 
-def solution_from(
-    sweep: Sweep, plan: Plan, interpolation: Interpolation | None, params: PyTree, maps: tuple
-) -> Solution:
-    """Of the given samples, for the `maps` from `Factors.finish`."""
-    (modes, matrices), request, system = maps, sweep.request, sweep.system
-    count, dtype, mesh = request.given, system.layout.dtype, request.mesh
+def solution_from(sweep: Sweep, interpolation: Interpolation | None, maps: tuple) -> Solution:
+    """Of the given samples, for the `maps` from `Store.finish`."""
+    (modes, matrices), task, system = maps, sweep.task, sweep.system
+    inputs = task.inputs._replace(system=system)
+    count, dtype, mesh = inputs.count, system.layout.dtype, inputs.mesh
     stored = devices.padded_count(count, mesh)
     samples = sweep.inverse[np.minimum(np.arange(stored), count - 1)]
     # A surrogate's own solution is what it would predict.
@@ -104,13 +103,13 @@ def solution_from(
             distinct, places = np.unique(samples[block][others], return_inverse=True)
             c[others] = interpolation.predict(distinct)[places]
         values[..., block] = in_modes(c, matrices).transpose(1, 2, 0)
-    weights = np.pad(request.weights[:count].astype(dtype), (0, stored - count))
+    weights = np.pad(task.weights[:count].astype(dtype), (0, stored - count))
     stamp = encode(system, np.zeros((1, system.entries))).stamps[0]
-    states = saved_states(system, sweep.ts, modes, values, weights, stamp, count, mesh)
+    states = saved_states(inputs, sweep.ts, modes, values, weights, stamp)
     status, own = jax.device_put(
         (np.int32(Status.BLOW_UP if sweep.failures else Status.OK), own[:count])
     )
-    return solution_of(system, params, states, status, plan, own)
+    return solution_of(inputs, states, status, _solving_plan(sweep, interpolation), own)
 
 
 def in_modes(c: np.ndarray, matrices: np.ndarray) -> Complex[np.ndarray, "samples times n"]:

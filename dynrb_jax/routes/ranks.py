@@ -3,10 +3,10 @@
 import numpy as np
 from jaxtyping import Float
 
+from ..core.picking import spread_out
 from ..full.norms import Sizes, leaf_ends
 from ..problem.system import System
-from .factors import encode
-from .steps import spread_over
+from .store import encode
 from .sweep import Sweep
 
 # The reduced model's error is about this many times that of the best basis.
@@ -20,14 +20,14 @@ def best_errors(sweep: Sweep, system: System) -> Float[np.ndarray, " ranks"]:
     """For each rank from zero, the least error of a basis in this frame, at the worst time."""
     c = sweep.values.coefficients[:_MOST_SAMPLES]
     shares = np.maximum(sweep.shares[sweep.order[: len(c)]], 1e-300)
-    times = spread_over(np.arange(len(sweep.ts)), _MOST_TIMES)
+    times = spread_out(len(sweep.ts), _MOST_TIMES)
     # The solved samples may move farther than most, and count as a whole ensemble here.
     motion = np.sqrt(
-        np.tensordot(shares / shares.sum(), (sweep.motions[: len(c)] / sweep.factors.units) ** 2, 1)
+        np.tensordot(shares / shares.sum(), (sweep.motions[: len(c)] / sweep.store.units) ** 2, 1)
     )
-    divisors = sweep.referee.scale.divisors(motion * sweep.factors.units)
+    divisors = sweep.referee.scale.divisors(motion * sweep.store.units)
     each = (
-        _at_one_time(system, sweep.factors.lift(c[:, i], i), shares / shares.sum(), divisors)
+        _at_one_time(system, sweep.store.lift(c[:, i], i), shares / shares.sum(), divisors)
         for i in times
     )
     errors = np.max(list(each), axis=0)

@@ -7,13 +7,12 @@ import numpy as np
 from jaxtyping import Float
 
 from ..core.status import Cause, Status, announce_if_known
-from ..evaluators.base import Cost
-from ..evaluators.choice import EvaluatorName, evaluator_costs
-from ..evaluators.sampled.options import Sampled
+from ..evaluators.base import Choice
+from ..evaluators.choice import Request, applicable, every_request, plan_settings
+from ..evaluators.costs import Cost, Size
 from ..full.costs import SECOND
 from ..full.norms import relative
 from ..problem.degree import read_degree
-from ..problem.problem import replaced
 from ..problem.system import System
 from ..results.plan import Plan, Reason
 from .plans import new_plan
@@ -34,13 +33,12 @@ _HOPELESS = 1.5
 _LEAST_GROWTH, _MOST_GROWTH, _USUAL_GROWTH = 1.2, 3, 1.5
 # The classical scheme takes about this many times the steps of Merson's.
 _MORE_STEPS = 1.3
-# The sampled evaluator may need a second try, so it must be this much cheaper than an exact one.
-_SAMPLED_HANDICAP = 2
-# Of a surrogate's samples, no more than this many need to be evaluated in full. A second try of
-# the sampled evaluator has at least as many probes; and for each rank, so many sites and probes.
-_MOST_PROBES, _MORE_SITES, _MORE_PROBES = 400, 4, 24
+# An approximate evaluator may need a second try, so it must be this much cheaper than an exact one.
+_HANDICAP = 2
 # It also gets that try if the error is this many times `rtol`, which nothing else foretold.
 _UNFORESEEN = 4
+# The spread of the ensemble is taken from so many solved samples.
+_SPREAD_SAMPLES = 400
 
 _NO_STEPS = (
     "The reduced route takes the same steps for all samples, and no such steps follow them all: "
@@ -49,12 +47,20 @@ _NO_STEPS = (
 )
 
 
-class Settings(NamedTuple):
+class Guess(NamedTuple):
+    """What a run is tried with."""
+
     system: System
     rank: int
     times: Float[np.ndarray, " steps+1"]
-    # None once the sampled evaluator has failed.
-    sampled: Sampled | None
+    # The evaluators that have not yet failed.
+    requests: tuple[Request, ...]
+
+
+class Offer(NamedTuple):
+    request: Request
+    choice: Choice
+    cost: Cost
 
 
 class Reduction:
@@ -63,8 +69,7 @@ class Reduction:
     def __init__(self, trial: Trial, max_rank: int):
         self.trial, self.sweep, self.max_rank = trial, trial.sweep, max_rank
         self.most_rank = min(max_rank, self.sweep.system.pairs, trial.most_rank)
-        many = trial.for_new_samples and self.sweep.request.given > _MOST_PROBES
-        self._sampled = Sampled(probes=_MOST_PROBES if many else None)
+        self._requests = every_request(trial.inputs.count * trial.for_new_samples)
         self._forecast = _LEAST_COST
         self.miss: RuntimeError | None = None
 
@@ -75,8 +80,8 @@ class Reduction:
             rank, best = rank_for(sweep, sweep.system, self._aim, self.most_rank, solve=False)
             if best[rank] <= _HOPELESS * sweep.rtol:
                 times = rescale(sweep.referee.busiest, sweep.ts, _MORE_STEPS)
-                settings = Settings(self._with_degree(sweep.system), rank, times, self._sampled)
-                cost = self._cheapest(settings)[1]
+                guess = Guess(self._with_degree(sweep.system), rank, times, self._requests)
+                cost = self._cheapest(guess).cost
                 self._forecast = cost.ensemble + cost.compiling
             log.info("The reduced route would cost %.2g, against %.2g.", self._forecast, limit)
         return self._forecast < limit
@@ -91,27 +96,27 @@ class Reduction:
         rank, best = rank_for(sweep, steps.system, self._aim, self.most_rank)
         if best[rank] > _HOPELESS * sweep.rtol:
             return self._give_up(best[rank], self._advice(rank))
-        settings: Settings | None = Settings(
-            self._with_degree(steps.system), rank, steps.times, self._sampled
+        guess: Guess | None = Guess(
+            self._with_degree(steps.system), rank, steps.times, self._requests
         )
-        runs: list[tuple[Settings, float]] = []
-        while settings is not None and len(runs) < _MOST_RUNS and not sweep.failures:
-            name, cost = self._cheapest(settings)
+        runs: list[tuple[Guess, float]] = []
+        while guess is not None and len(runs) < _MOST_RUNS and not sweep.failures:
+            request, choice, cost = offer = self._cheapest(guess)
             if (budget := budget - cost.ensemble - cost.compiling) < 0:
                 break
-            rank, count = settings.rank, len(settings.times) - 1
+            rank, count, name = guess.rank, len(guess.times) - 1, choice.name
             sweep.show("route reduced", f"rank {rank}, {count} steps, {name}")
             log.info("Trying rank %d, %d steps and the %s evaluator.", rank, count, name)
-            outcome = self.trial(self._plan(settings, name))
+            outcome = self.trial(self._plan(guess, request))
             sweep.spent += cost.ensemble + cost.compiling
             sweep.note("reduced", rank, count, outcome.found.error)
             if Status.NOT_CONVERGED < int(outcome.solution.status) < Status.RANK_CEILING:
                 announce_if_known(outcome.verdict._replace(code=outcome.solution.status))
             if outcome.found.bound <= _PASS * sweep.rtol and not sweep.failures:
                 return outcome, cost
-            runs.append((settings, outcome.found.error))
-            settings = self._other_evaluator(settings, outcome) or self._raised(
-                runs, outcome, steps
+            runs.append((guess, outcome.found.error))
+            guess = self._other_evaluator(guess, offer, outcome) or self._raised(
+                runs, outcome, steps, taped=self.trial.for_new_samples or not choice.exact
             )
         return self._give_up(
             min((error for _, error in runs), default=math.inf), self._advice(rank)
@@ -122,35 +127,30 @@ class Reduction:
         """For the best basis."""
         return _RANK_AIM * self.sweep.rtol / EXCESS
 
-    def _other_evaluator(self, now: Settings, outcome: Outcome) -> Settings | None:
-        """Better settings, if the evaluator was at fault."""
-        name = outcome.solution.evaluator
-        if name == "polynomial" and outcome.verdict.cause == Cause.CANCELLED_TERMS:
-            log.info("The polynomial evaluator lost its digits, and is dropped.")
-            return now._replace(system=_of_degree(now.system, None))
-        if name == "sampled" and self._undersampled(outcome):
-            log.info("The sampled evaluator was at fault.")
-            more = Sampled(
-                _MORE_SITES * max(now.rank, 4), max(_MORE_PROBES * now.rank, _MOST_PROBES)
-            )
-            return now._replace(sampled=more if now.sampled == self._sampled else None)
-        return None
+    def _other_evaluator(self, now: Guess, offer: Offer, outcome: Outcome) -> Guess | None:
+        """If the evaluator was at fault: with its second try in its place, or without it."""
+        lost_digits = outcome.verdict.cause == Cause.CANCELLED_TERMS
+        if not lost_digits and (offer.choice.exact or not self._undersampled(outcome)):
+            return None
+        log.info("The %s evaluator was at fault.", offer.choice.name)
+        requests = (offer.choice.second_try() if x == offer.request else x for x in now.requests)
+        return now._replace(requests=tuple(filter(None, requests)))
 
     def _undersampled(self, outcome: Outcome) -> bool:
         """Whether the riders stray from the probes by half of the error, or it is unforeseen."""
         sweep, (solution, _, found) = self.sweep, outcome
         if int(solution.status) == Status.BLOW_UP:
             return False
-        c = sweep.values.coefficients[:_MOST_PROBES]
+        c = sweep.values.coefficients[:_SPREAD_SAMPLES]
         spread = np.sqrt(
-            (relative(sweep.factors.norms(c - c.mean(axis=0)), sweep.divisors()) ** 2).mean(0)
+            (relative(sweep.store.norms(c - c.mean(axis=0)), sweep.divisors()) ** 2).mean(0)
         )
         stray = float(np.asarray(solution.sampling_error)) * spread.max()
         return not 2 * stray < found.error < _UNFORESEEN * sweep.rtol
 
     def _raised(
-        self, runs: list[tuple[Settings, float]], outcome: Outcome, first: Steps
-    ) -> Settings | None:
+        self, runs: list[tuple[Guess, float]], outcome: Outcome, first: Steps, taped: bool
+    ) -> Guess | None:
         """With more steps or a higher rank, whichever is short. None if neither can help."""
         sweep, (now, error), rtol = self.sweep, runs[-1], self.sweep.rtol
         earlier = [
@@ -174,9 +174,7 @@ class Reduction:
         by_rank = math.sqrt(max(outcome.found.bound**2 - by_steps**2, 0))
         log.info("The steps seem to err by %.2g, and the rank by %.2g.", by_steps, by_rank)
         # A new rank must be compiled. New steps need not, unless the run keeps a tape.
-        steps_first = not (
-            known or self.trial.for_new_samples or outcome.solution.evaluator == "sampled"
-        )
+        steps_first = not (known or taped)
         if by_rank > _RANK_AIM * rtol and not steps_first and now.rank < self.most_rank:
             now = now._replace(rank=self._higher_rank(now, _RANK_AIM * rtol / by_rank))
             if known and by_steps < _STEPS_AIM * rtol:
@@ -185,7 +183,7 @@ class Reduction:
             return None
         return now._replace(times=rescale(now.times, sweep.ts, growth))
 
-    def _higher_rank(self, now: Settings, fall: float) -> int:
+    def _higher_rank(self, now: Guess, fall: float) -> int:
         """Where the best basis errs `fall` times as much as now; but at most twice this rank."""
         best = rank_for(self.sweep, now.system, 0, now.rank)[1]
         wanted = rank_for(
@@ -193,36 +191,30 @@ class Reduction:
         )[0]
         return min(max(wanted, now.rank + 1), 2 * now.rank, self.most_rank)
 
-    def _cheapest(self, settings: Settings) -> tuple[EvaluatorName, Cost]:
+    def _cheapest(self, guess: Guess) -> Offer:
         """The evaluator for the whole ensemble; or for a surrogate, for one new sample."""
-        system, rank, times, sampled = settings
-        costs = evaluator_costs(system, self.trial.params, rank, len(times) - 1, sampled)
-        if self.trial.for_new_samples and len(costs) > 1:
-            del costs["lifted"]  # The others can be saved.
+        (system, rank, times, requests), inputs = guess, self.trial.inputs
+        size, offers = Size(inputs.count, rank, len(times) - 1), []
+        for request in requests:
+            if isinstance(choice := applicable(request, system, inputs.params, rank), Choice):
+                offers.append(Offer(request, choice, choice.cost(system, size)))
 
-        def price(name: EvaluatorName) -> float:
-            cost = costs[name]
-            total = (
-                cost.new_sample if self.trial.for_new_samples else cost.ensemble + cost.compiling
-            )
-            return total * (_SAMPLED_HANDICAP if name == "sampled" else 1)
+        def price(offer: Offer) -> tuple[bool, float]:
+            (_, choice, cost), handicap = offer, 1 if offer.choice.exact else _HANDICAP
+            if self.trial.for_new_samples:  # One that can be saved comes first.
+                return not choice.has_rules, handicap * cost.new_sample
+            return False, handicap * (cost.ensemble + cost.compiling)
 
-        return (name := min(costs, key=price)), costs[name]
+        return min(offers, key=price)
 
-    def _plan(self, settings: Settings, name: EvaluatorName) -> Plan:
-        system = settings.system if name == "polynomial" else _of_degree(settings.system, None)
-        chosen = {
-            "evaluator": name,
-            "degree": system.degree,
-            "sampled": settings.sampled or Sampled(),
-        }
-        return new_plan(
-            self.sweep, system, "reduced", Reason.ASKED, settings.rank, settings.times, **chosen
-        )
+    def _plan(self, guess: Guess, request: Request) -> Plan:
+        system, rank, times, _ = guess
+        degree = system.degree if request == "polynomial" else None
+        chosen = plan_settings(request) | {"degree": degree}
+        return new_plan(self.sweep, system, "reduced", Reason.ASKED, rank, times, **chosen)
 
     def _with_degree(self, system: System) -> System:
-        known = system.degree is not None
-        return system if known else _of_degree(system, read_degree(system, self.trial.params))
+        return system.but(degree=system.degree or read_degree(system, self.trial.inputs.params))
 
     def _advice(self, rank: int) -> str:
         if self.trial.for_new_samples and rank < min(self.max_rank, self.sweep.system.pairs):
@@ -238,7 +230,3 @@ class Reduction:
         log.info("The reduced route is given up.")
         self.miss = self.sweep.refusal(error, advice)
         return None
-
-
-def _of_degree(system: System, degree: int | None) -> System:
-    return replaced(system, problem=replaced(system.problem, degree=degree))

@@ -24,7 +24,7 @@ from ..methods.unreduced import FullScheme, usual_method
 from ..problem.system import System
 from ..solver.loop import march
 from ..solver.schedule import Schedule
-from .frames import candidates, in_frame, is_balanced
+from .frames import candidates, is_balanced
 from .sweep import STEPS_SHARE, Sweep
 
 # So few steps leave other coordinates too little to gain for their compiling.
@@ -48,11 +48,11 @@ class Steps(NamedTuple):
 
 def choose_steps(sweep: Sweep) -> Steps | None:
     """The frame in which the fewest steps spend their share of `rtol`. None if no steps do."""
-    raw, referee, best = sweep.request.system, sweep.referee, None
+    raw, referee, best = sweep.task.inputs.system, sweep.referee, None
     others = itertools.islice(candidates(raw, referee.pilots, sweep.ts), 1, None)
     most = min(_HOPELESS * len(referee.busiest), MOST_STEPS) + len(sweep.ts)
     for frame in itertools.chain([sweep.system.problem.frame], others):
-        system = in_frame(raw, frame)
+        system = raw.but(frame=frame)
         if raw.time_dependent and not is_balanced(raw.problem.frame):
             system = _refitted(sweep, system)
         if (found := _fewest_steps(sweep, system, most)) is not None:
@@ -124,7 +124,7 @@ def _refitted(sweep: Sweep, system: System) -> System:
     states = jax.device_put(
         (tuple(fields), take_samples(referee.pilots, pilots), referee.stops[stops])
     )
-    return in_frame(system, refit_frame(system, system.problem.frame, *states))
+    return system.but(frame=refit_frame(system, system.problem.frame, *states))
 
 
 def rescale(
@@ -141,8 +141,3 @@ def rescale(
             marks = np.linspace(first, last, math.ceil(last - first - 1e-6) + 1)[1:-1]
             pieces += [np.interp(marks, clock, times), np.array([end])]
     return np.concatenate(pieces)
-
-
-def spread_over(values: np.ndarray, count: int) -> np.ndarray:
-    """Up to `count` of the values, evenly spread, with both ends."""
-    return values[np.unique(np.linspace(0, len(values) - 1, count).round().astype(int))]

@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float, Int, PyTree
 from scipy.spatial import KDTree
 
 from ..core.chunks import take_samples
-from ..core.picking import draw, draw_evenly
+from ..core.picking import draw, draw_evenly, far_apart
 from ..core.status import Cause, Status, Verdict, announce_if_known
 from ..core.threads import with_settings
 from ..full.costs import SECOND
@@ -19,12 +19,12 @@ from ..full.referee import Referee
 from ..full.selection import trace_first
 from ..full.solver import MOST_STEPS, Solves, collapse
 from ..interpolation.kernels import Values
-from ..interpolation.points import Standardiser, columns, distinct, far_apart, obstacle, traits
-from ..problem.system import System
+from ..interpolation.points import Standardiser, columns, distinct, obstacle, traits
+from ..problem.inputs import Inputs
 from ..results.plan import Attempt
 from ..solver.monitors import is_clock_coarse, judge_force
-from .factors import Factors
 from .frames import first_frame, frame_round_off, settle_frame
+from .store import Store
 
 log = logging.getLogger("dynrb_jax")
 
@@ -43,20 +43,18 @@ _ABOVE_ROUND_OFF = 30
 _HELD_BYTES, _FEWEST_BATCHES = 2**25, 8
 
 
-class Request(NamedTuple):
-    """What the user asked for, checked and on the host."""
+class Task(NamedTuple):
+    """What the user asked for."""
 
-    system: System
+    inputs: Inputs
+    # On the host: the user's own samples, and then any that `fit` has made up.
     params: PyTree
     weights: Float[np.ndarray, " samples"]
     ts: Float[np.ndarray, " times"]
     rtol: float
-    mesh: Any
     throw: bool
     # A progress bar, or None.
     bar: Any
-    # The user's own samples come first. `fit` makes up the others.
-    given: int
 
 
 class Draw(NamedTuple):
@@ -77,13 +75,13 @@ class Sweep:
         spent: The cost, in multiply-adds, of all that is not a full solve.
     """
 
-    def __init__(self, request: Request):
-        self.request, self.ts, self.rtol = request, request.ts, request.rtol
-        table, labels = columns(request.params)
+    def __init__(self, task: Task):
+        self.task, self.ts, self.rtol = task, task.ts, task.rtol
+        table, labels = columns(task.params)
         self.originals, self.inverse = distinct(table)
-        self.params, self.table = take_samples((request.params, table), self.originals)
+        self.params, self.table = take_samples((task.params, table), self.originals)
         self.count, self.random = len(self.originals), np.random.default_rng(0)
-        shares = np.bincount(self.inverse, request.weights / request.weights.max())
+        shares = np.bincount(self.inverse, task.weights / task.weights.max())
         self.shares = shares / shares.sum()
         self.refuse_bad_starts(np.isnan(self.table).any(axis=1))
         self.standardiser = Standardiser.of(self.table, labels)
@@ -95,7 +93,8 @@ class Sweep:
         self._start()
 
     def _start(self) -> None:
-        (system, _, _, ts, rtol, mesh, *_), (pilots, typical) = self.request, self._pilots()
+        (system, *_, mesh), (pilots, typical) = self.task.inputs, self._pilots()
+        ts, rtol = self.ts, self.rtol
         if system.time_dependent and is_clock_coarse(ts, np.ptp(ts) / 100, np.ptp(ts), np):
             raise RuntimeError(f"An `rtol` of {rtol:g} cannot be had. {Cause.COARSE_TIME.message}")
         self.show("tune: pilots")
@@ -125,7 +124,7 @@ class Sweep:
         return np.concatenate([drawn, apart]).astype(int)[order], order < len(drawn)
 
     def _forget(self) -> None:
-        self.factors = Factors(self.system, len(self.ts), self.rtol, len(self.inverse))
+        self.store = Store(self.system, len(self.ts), self.rtol, len(self.inverse))
         self.rows, self.failures = np.full(self.count, -1), dict[int, float]()
         self._kept: list[tuple[np.ndarray, ...]] = []
         self.referee.scale.forget()
@@ -145,9 +144,7 @@ class Sweep:
 
     @property
     def values(self) -> Values:
-        return Values(
-            self.factors.coefficients(), self._column(1) if self.factors.is_complex else None
-        )
+        return Values(self.store.coefficients(), self._column(1) if self.store.is_complex else None)
 
     @property
     def cost(self) -> float:
@@ -167,7 +164,7 @@ class Sweep:
     @property
     def solve_error(self) -> Float[np.ndarray, "times leaves"]:
         """What the steps, the bases and the frame's round-off leave in a solved sample."""
-        return np.sqrt(self.referee.error**2 + self.factors.error**2 + self._round_off**2)
+        return np.sqrt(self.referee.error**2 + self.store.error**2 + self._round_off**2)
 
     def divisors(self) -> Float[np.ndarray, " leaves"]:
         """Those of `rtol`. Each sample is taken to move as the least of its solved neighbours.
@@ -176,7 +173,7 @@ class Sweep:
         """
         if self._divisors is None:
             motions, some = (
-                self.motions / self.factors.units,
+                self.motions / self.store.units,
                 slice(None, None, -(-self.count // _CENSUS)),
             )
             usable = np.flatnonzero(np.isfinite(motions).all(axis=(1, 2)))
@@ -187,7 +184,7 @@ class Sweep:
             least = np.take_along_axis(near, motions.max(axis=(1, 2))[near].argmin(1)[:, None], 1)
             shares = np.bincount(least[:, 0], self.shares[some], len(motions))[usable]
             mean = np.sqrt(np.tensordot(shares / (shares.sum() or 1), motions[usable] ** 2, 1))
-            self._divisors = self.referee.scale.divisors(mean * self.factors.units)
+            self._divisors = self.referee.scale.divisors(mean * self.store.units)
         return self._divisors
 
     def solve(self, samples: Int[np.ndarray, " some"]) -> None:
@@ -229,13 +226,13 @@ class Sweep:
         self.show(f"route {route}", f"error {attempt.error:.2g}")
 
     def show(self, stage: str, detail: str = "") -> None:
-        if (bar := self.request.bar) is not None:
+        if (bar := self.task.bar) is not None:
             bar.set_description(stage)
             bar.set_postfix_str(detail)
 
     def refusal(self, error: float, advice: str, round_off: bool = False) -> RuntimeError:
         if round_off or self.rtol < _ABOVE_ROUND_OFF * self._blur():
-            dtype = self.request.system.layout.dtype
+            dtype = self.task.inputs.system.layout.dtype
             remedy = "set `jax_enable_x64` and use float64, or " * (dtype == np.float32)
             advice = f"That is the round-off of {dtype}: {remedy}raise `rtol`."
         reached = f": the error reached {error:.2g}" if error < np.inf else ""
@@ -271,11 +268,11 @@ class Sweep:
         scale, good = self.referee.scale, solves.finished
         scale.add(solves.fields[good], self.shares[samples[good]])
         divisors = scale.divisors_of(solves.fields)
-        self.factors.add(solves.fields, self.shares[samples], divisors, scale.divisors())
+        self.store.add(solves.fields, self.shares[samples], divisors, scale.divisors())
         self._divisors = None
         self.rows[samples] = self.solved.sum() + np.arange(len(samples))
         self._kept.append((samples, solves.angles, solves.tries, scale.motion(solves.fields)))
-        if (bar := self.request.bar) is not None:
+        if (bar := self.task.bar) is not None:
             bar.update(int(self.solved.sum()) - bar.n)
 
     def _fail(self, sample: int, solve: Any) -> None:
@@ -287,8 +284,8 @@ class Sweep:
             verdict = judge_force(self.system, params, jax.device_put(self.ts[0]), None)
             announce_if_known(verdict._replace(where=np.float64(index)))  # type: ignore[arg-type]
         self.failures[sample] = float(solve.reached)
-        if self.request.throw:
-            known = index if index < self.request.given else None
+        if self.task.throw:
+            known = index if index < self.task.inputs.count else None
             raise collapse(known, take_samples(params, 0), solve.reached, solve.tries >= MOST_STEPS)
 
     def _column(self, index: int) -> np.ndarray:

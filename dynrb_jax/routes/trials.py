@@ -5,7 +5,7 @@ import dataclasses
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Array, Complex, Float, PyTree
+from jaxtyping import Array, Complex, Float
 
 from ..coordinates import Frame
 from ..core import devices
@@ -15,8 +15,8 @@ from ..core.picking import draw, eccentricity
 from ..core.rows import Fields
 from ..core.status import Verdict
 from ..full.norms import distances, relative
-from ..problem.problem import Problem
-from ..results.job import Options, finish, prepare, run_job
+from ..problem.inputs import Inputs, placed_inputs
+from ..results.job import Options, run_reduced
 from ..results.plan import Plan
 from ..results.solution import Solution
 from ..surrogate.surrogate import Surrogate, fit_ensemble
@@ -42,8 +42,8 @@ class Trial(abc.ABC):
 
     for_new_samples: bool
 
-    def __init__(self, sweep: Sweep, problem: Problem, params: PyTree, options: Options):
-        self.sweep, self.problem, self.params = sweep, problem, params
+    def __init__(self, sweep: Sweep, options: Options):
+        self.sweep, self.inputs = sweep, sweep.task.inputs
         self._options = dataclasses.replace(options, throw=False)
 
     @abc.abstractmethod
@@ -67,7 +67,7 @@ class Trial(abc.ABC):
             basis = np.hstack(jit_for(modes.size, _directions)(frame, modes))
             x = np.vstack([z.real[:, places], z.imag[:, places], states.casimirs[:, places]]).T
             pairs = (
-                (x[rows] @ basis, sweep.factors.lift(truth[rows, index], index)) for rows in blocks
+                (x[rows] @ basis, sweep.store.lift(truth[rows, index], index)) for rows in blocks
             )
             errors.append(np.concatenate([distances(*pair, states.layout) for pair in pairs]))
         return relative(np.stack(errors, axis=1), sweep.divisors())
@@ -77,11 +77,8 @@ class SolveTrial(Trial):
     for_new_samples = False
 
     def __call__(self, plan: Plan) -> Outcome:
-        sweep, options = self.sweep, self._following(plan)
-        with devices.working_on(sweep.request.mesh, (self.params, self.problem)) as mesh:
-            job = prepare(self.problem, self.params, sweep.ts, options, mesh)
-            run = run_job(job)
-            solution = devices.hand_back(finish(job, run, options))
+        sweep = self.sweep
+        solution, *_, run = run_reduced(self.inputs, sweep.ts, self._following(plan))
         last = devices.on_host(solution.states.amplitudes)[-1][:, sweep.originals]
         if not np.isfinite(last).all():
             return Outcome(solution, run.report.verdict, Estimate(np.inf, np.inf, 1))
@@ -107,9 +104,9 @@ class FitTrial(Trial):
 
     for_new_samples = True
 
-    def __init__(self, sweep: Sweep, problem: Problem, params: PyTree, options: Options):
-        super().__init__(sweep, problem, params, options)
-        self._made_up = sweep.originals >= sweep.request.given
+    def __init__(self, sweep: Sweep, options: Options):
+        super().__init__(sweep, options)
+        self._made_up = sweep.originals >= sweep.task.inputs.count
         self._held = 0 if self._made_up.any() else min(int(_HELD * sweep.count), _TESTED)
         # The made-up samples that steer: any that failed a test, then those solved, then others.
         self._failed = np.zeros(0, int)
@@ -120,17 +117,17 @@ class FitTrial(Trial):
         return int((~self._made_up).sum()) - self._held
 
     def __call__(self, plan: Plan) -> Outcome:
-        sweep, weights = self.sweep, self.sweep.request.weights[: self.sweep.request.given]
+        sweep, weights = self.sweep, self.sweep.task.weights[: self.sweep.task.inputs.count]
         queue = np.concatenate([self._failed, sweep.order[self._made_up[sweep.order]], self._spare])
         steering = queue[np.sort(np.unique(queue, return_index=True)[1])][: len(self._spare)]
         drawn = self._draw(steering)
         if len(steering):
             plan = dataclasses.replace(plan, samples=take_samples(sweep.params, steering))
-        options = self._following(plan)
+        inputs = self.inputs
         if self._held:
-            tested = np.isin(sweep.inverse, drawn.samples)
-            options = dataclasses.replace(options, weights=np.where(tested, 0, weights))
-        self.surrogate = self._fit(options)
+            weights = np.where(np.isin(sweep.inverse, drawn.samples), 0, weights)
+            inputs = placed_inputs(inputs.system, inputs.params, weights, inputs.mesh)
+        self.surrogate = self._fit(inputs, plan)
         solution, verdict = self.surrogate.steering, self.surrogate.verdict
         if verdict.failed:
             return Outcome(solution, verdict, Estimate(np.inf, np.inf, 1))
@@ -148,12 +145,10 @@ class FitTrial(Trial):
         """The last surrogate, with the samples that it was tested on now steering too."""
         plan = self.surrogate.steering.plan
         assert plan is not None
-        return self._fit(self._following(plan)) if self._held else self.surrogate
+        return self._fit(self.inputs, plan) if self._held else self.surrogate
 
-    def _fit(self, options: Options) -> Surrogate:
-        return fit_ensemble(
-            self.problem, self.params, self.sweep.ts, options, self.sweep.request.mesh
-        )
+    def _fit(self, inputs: Inputs, plan: Plan) -> Surrogate:
+        return fit_ensemble(inputs, self.sweep.ts, self._following(plan))
 
     def _draw(self, steering: np.ndarray) -> Draw:
         """Its shares sum to one: it stands for all new samples."""

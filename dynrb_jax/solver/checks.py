@@ -10,7 +10,6 @@ from jaxtyping import ArrayLike, Float, PyTree
 from ..coordinates import Modes
 from ..core.status import may_hold
 from ..core.values import Numbers, as_array, check_positive, concrete, is_integer
-from ..evaluators.choice import Request, is_exact
 from ..geometry.forms import complex_basis
 from ..geometry.kernels import manifold_distance
 from ..methods.base import Method
@@ -20,21 +19,16 @@ from ..problem.system import System
 from .schedule import Schedule
 from .state import State
 
-MOST_STEPS = 10**8
+_MOST_STEPS = 10**8
 
 
-def check_method(method: Method | None, request: Request) -> Method:
+def check_method(method: Method | None) -> Method:
     if method is None:
         return ProjectedRK()
     if not isinstance(method, Method):
         raise TypeError(
             f"`method` must be an instance such as `ProjectedRK()`, `PartitionedRK()` or "
             f"`EnergyConserving()`, not {method!r}."
-        )
-    if method.needs_exact_field and not is_exact(request):
-        raise ValueError(
-            f"The sampled evaluator needs `ProjectedRK`, not `{type(method).__name__}`: its fitted "
-            'field is not Hamiltonian. Leave out `method`, or use evaluator="lifted".'
         )
     return method
 
@@ -121,10 +115,10 @@ def check_times(ts: Numbers, dt: ArrayLike, name: str = "dt", *, bounded: bool =
     with np.errstate(over="ignore"):
         gaps = np.diff(times)
         ratios = np.abs(gaps) / longest
-    if ratios.sum() > MOST_STEPS:
+    if ratios.sum() > _MOST_STEPS:
         raise ValueError(
             f"`ts` and `{name}` ask for {ratios.sum():.3g} steps, but the limit is "
-            f"{MOST_STEPS:.0e}. Raise `{name}`, or go on from a state with `start=`."
+            f"{_MOST_STEPS:.0e}. Raise `{name}`, or go on from a state with `start=`."
         )
     # Round-off must not add a step: 0.07 / 0.01 is 7.000000000000001.
     blur = _eps(ts) * (np.abs(times[1:]) + np.abs(times[:-1])) + _eps(dt) * np.abs(gaps)

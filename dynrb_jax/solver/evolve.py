@@ -10,8 +10,8 @@ from ..core import devices
 from ..core.chunks import pad_samples
 from ..core.devices import Devices
 from ..core.status import Verdict, may_hold
-from ..evaluators.sampled.probes import Picks
 from ..methods.ensemble import Ensemble, Factors, Measure
+from ..methods.evaluator import Builder
 from ..problem.system import System
 from .digits import judge_digits, may_lose_digits
 from .instability import any_has_grown
@@ -22,7 +22,7 @@ from .state import State, sizes_of
 
 
 class Job(NamedTuple):
-    """All that a run needs. It takes no step if the `verdict` on its state is a failure."""
+    """All that a run needs but its evaluator. It takes no step if the `verdict` is a failure."""
 
     system: System
     params: PyTree
@@ -40,14 +40,14 @@ class Run(NamedTuple):
     report: Report
     schedule: Schedule
     duration: Float[Array, ""]
-    # If only probes steered: which they were, and how far riders erred from them.
-    picks: Picks | None = None
+    # From an approximate evaluator: its check of itself, and the samples that it picked to steer.
     sampling_error: Float[Array, ""] | None = None
+    picks: PyTree = None
 
 
-def evolve(job: Job) -> Run:
+def evolve(job: Job, builder: Builder) -> Run:
     """Take the steps. Outside `jit`, the checks that follow compile only if they are needed."""
-    run, grown = _take_steps(job)
+    run, grown = _take_steps(job, builder)
     states, verdict = run.states, run.report.verdict
     if may_hold(grown):
         states, verdict = cut_at_instability(
@@ -59,7 +59,7 @@ def evolve(job: Job) -> Run:
 
 
 @eqx.filter_jit
-def _take_steps(job: Job) -> tuple[Run, Bool[Array, ""]]:
+def _take_steps(job: Job, builder: Builder) -> tuple[Run, Bool[Array, ""]]:
     system, params, state, verdict, schedule, settings, mesh = job
     can_grow = len(state.modes) < min(system.pairs, state.count)
     verdict = verdict.then(judge_clock(system, schedule))
@@ -67,9 +67,9 @@ def _take_steps(job: Job) -> tuple[Run, Bool[Array, ""]]:
         schedule = schedule.cut_first_step(state.fresh, system.layout.dtype)
 
     def on_device(axis: str | None, shared: tuple, rows: tuple, columns: tuple) -> tuple:
-        system, modes, verdict, schedule, settings = shared
+        system, modes, verdict, schedule, settings, builder = shared
         (params, weights), (z, casimirs) = rows, columns
-        evaluator = settings.evaluator.build(system, params)
+        evaluator = builder.build(system, params)
         ensemble = Ensemble(system, evaluator, Measure(weights, axis), casimirs)
         saved, report = run_steps(
             ensemble, params, Factors(modes, z), verdict, schedule, settings, can_grow
@@ -77,7 +77,7 @@ def _take_steps(job: Job) -> tuple[Run, Bool[Array, ""]]:
         return *saved, report
 
     modes, z, report = devices.on_each_device(on_device, mesh, (None, 0, 1), (None, 2, None))(
-        (system, state.modes, verdict, schedule, settings),
+        (system, state.modes, verdict, schedule, settings, builder),
         (pad_samples(params, len(state.stored_weights)), state.stored_weights),
         (state.amplitudes, state.casimirs),
     )

@@ -13,7 +13,7 @@ from ..core.linalg import length
 from ..core.rows import Fields
 from ..core.status import Status, Verdict, all_clear, announce, flag, traced
 from ..core.values import Numbers, check_choice, check_count
-from ..evaluators.base import Time
+from ..methods.evaluator import Time
 from ..methods.unreduced import FullMethod, FullScheme
 from ..problem.checks import check_system
 from ..problem.problem import Problem

@@ -19,8 +19,8 @@ from ..core.chunks import take_one
 from ..core.linalg import dot, length, unit_of
 from ..core.rows import Fields, lift_rows
 from ..core.values import without_gradient
-from ..evaluators.base import Time
 from ..methods.ensemble import Factors
+from ..methods.evaluator import Time
 from ..problem.system import System
 from .schedule import Schedule
 

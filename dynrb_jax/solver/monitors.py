@@ -14,9 +14,9 @@ from ..core.chunks import chunk_size, map_chunks
 from ..core.rows import Fields, lift_rows
 from ..core.status import Cause, Status, Verdict, all_clear, flag, traced
 from ..core.values import without_gradient
-from ..evaluators.base import Time
 from ..geometry.derivatives import Convergence
 from ..methods.ensemble import Ensemble, Factors
+from ..methods.evaluator import Time
 from ..problem.system import System
 from .instability import find_instability, lift_one
 from .schedule import Schedule

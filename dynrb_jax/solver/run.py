@@ -11,10 +11,10 @@ from jaxtyping import Array, Bool, Complex, Float, Int, PyTree
 
 from ..core.linalg import length
 from ..core.status import Verdict
-from ..evaluators.base import Choice, Rider, Time
 from ..geometry.derivatives import Convergence, no_iteration
 from ..methods.base import Method
 from ..methods.ensemble import Ensemble, Factors
+from ..methods.evaluator import Rider, Time
 from .instability import Gains, has_gained, lift_one, start_watch, watch_energy
 from .loop import march
 from .monitors import blank, judge_evaluator, judge_rank, judge_step
@@ -26,7 +26,6 @@ class Settings(eqx.Module):
     """How to take the steps."""
 
     method: Method
-    evaluator: Choice
     tol: Float[Array, ""] | None = None
     # Whether to keep each step's record, for new samples to ride on.
     record: bool = eqx.field(static=True, default=False)
@@ -45,7 +44,6 @@ class Report(eqx.Module):
     axes: Complex[Array, "times rank rank"] | None
     tape: PyTree
     rider: Rider | None
-    evaluator: str = eqx.field(static=True)
 
 
 class _Carry(NamedTuple):
@@ -130,13 +128,5 @@ def _conclude(
     gains = None if saved.gains is None else ensemble.measure.gather(saved.gains).max(axis=0)
     factors = jax.tree.map(lambda x: blank(x, saved.verdict.failed), factors)
     verdict = rounding.then(last.verdict)
-    return factors, Report(
-        ranks,
-        verdict,
-        last.convergence,
-        has_gained(gains),
-        axes,
-        tape,
-        ensemble.evaluator.rider(),
-        ensemble.evaluator.name,
-    )
+    rider = ensemble.evaluator.rider()
+    return factors, Report(ranks, verdict, last.convergence, has_gained(gains), axes, tape, rider)

@@ -1,8 +1,8 @@
 """The starting state: the complex SVD of the initial data, a chunk of samples at a time."""
 
+import abc
 import dataclasses
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -11,15 +11,17 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from ..coordinates import Modes
 from ..core import devices
-from ..core.chunks import chunk_size, count_samples, finite_samples, map_chunks, pad_samples
+from ..core.archive import Entries
+from ..core.chunks import chunk_size, finite_samples, map_chunks, pad_samples
 from ..core.compiling import jit_for
 from ..core.devices import Devices
 from ..core.linalg import full_precision, join, mix, noise, split
 from ..core.rows import Fields, combine_rows, lift_rows, project_rows
 from ..core.status import Status, Verdict, flag
-from ..evaluators.base import turn
 from ..geometry.derivatives import orthonormalize, principal_axes
 from ..methods.ensemble import Amplitudes, Factors, Measure
+from ..methods.evaluator import Time, turn
+from ..problem.inputs import Inputs
 from ..problem.system import System
 from .schedule import Schedule
 from .state import State, made_in
@@ -37,6 +39,22 @@ class Projection(NamedTuple):
     # For each field, the squared norms of what the modes miss, and of the whole, in given units.
     missed: Float[Array, "samples fields"]
     whole: Float[Array, "samples fields"]
+
+
+class Starter(eqx.Module):
+    """A cheaper estimate of `project`, for samples like those that it was fitted to."""
+
+    @abc.abstractmethod
+    def __call__(self, system: System, params: PyTree, modes: Modes, scales: Array) -> Projection:
+        """As `project`."""
+
+    @abc.abstractmethod
+    def settled(self) -> "Starter | None":
+        """Outside a trace, None if it has failed its test, so that only one way is compiled."""
+
+    @abc.abstractmethod
+    def entries(self) -> Entries:
+        """For a file. `evaluators.files` reads them."""
 
 
 def dual_directions(system: System, modes: Modes) -> Fields:
@@ -96,23 +114,13 @@ def _leading_factors(
     return Factors(mix(axes.conj(), span), mix(axes, z))
 
 
-def begin(system: System, params: PyTree, *arguments: Any) -> tuple[State, Verdict]:
-    """`_begin`, compiled. It passes three times over the initial data."""
-    return jit_for(4 * system.entries * count_samples(params), _begin)(system, params, *arguments)
+def begin(inputs: Inputs, t: Time, rank: int, tol: Array | None = None) -> tuple[State, Verdict]:
+    """The state at the start, on the best modes of this rank. It reads the data three times."""
+    return jit_for(4 * inputs.system.entries * inputs.count, _begin)(inputs, t, rank, tol)
 
 
-def _begin(
-    system: System,
-    params: PyTree,
-    weights: Float[Array, " samples"] | None,
-    t: Float[Array, ""],
-    rank: int,
-    mesh: Devices,
-    tol: Float[Array, ""] | None = None,
-) -> tuple[State, Verdict]:
-    """The state at the start: on the best modes of this rank."""
-    count = count_samples(params)
-    weights = store_weights(system, weights, count, mesh)
+def _begin(inputs: Inputs, t: Time, rank: int, tol: Array | None) -> tuple[State, Verdict]:
+    (system, params, _, mesh), count, weights = inputs, inputs.count, inputs.stored_weights()
 
     def on_device(axis: str | None, shared: tuple, params: PyTree, weights: Array) -> tuple:
         system, tol, t = shared
@@ -140,27 +148,19 @@ def _begin(
 
 @eqx.filter_jit
 def begin_on(
-    system: System,
-    params: PyTree,
-    weights: Float[Array, " samples"] | None,
-    t: Float[Array, ""],
-    modes: Modes,
-    mesh: Devices,
-    scales: ArrayLike = 1,
-    estimate: Callable[..., Projection] | None = None,
+    inputs: Inputs, t: Time, modes: Modes, scales: ArrayLike = 1, starter: Starter | None = None
 ) -> tuple[State, Verdict, Projection]:
-    """The state at the start on given modes, by `project` or by an `estimate` of it."""
+    """The state at the start on given modes, by `project` or by a `starter`."""
+    (system, params, _, mesh), count, weights = inputs, inputs.count, inputs.stored_weights()
 
     def on_device(axis: str | None, shared: tuple, params: PyTree, weights: Array) -> tuple:
-        system, modes, scales, estimate = shared
-        start = (estimate or project)(system, params, modes, scales)
+        system, modes, scales, starter = shared
+        start = (starter or project)(system, params, modes, scales)
         return *start, weights, devices.flag_first_sample(~start.finite, Status.NOT_FINITE, axis)
 
-    count = count_samples(params)
-    weights = store_weights(system, weights, count, mesh)
     run = devices.on_each_device(on_device, mesh, (None, 0, 0), (1, 1, 0, 0, 0, 0, None))
     *parts, weights, verdict = run(
-        (system, modes, scales, estimate), pad_samples(params, len(weights)), weights
+        (system, modes, scales, starter), pad_samples(params, len(weights)), weights
     )
     start = Projection(*parts)
     state = new_state(system, t, Factors(modes, start.amplitudes), start.casimirs, weights, count)
@@ -184,14 +184,6 @@ def new_state(
     )
 
 
-def store_weights(
-    system: System, weights: Array | None, count: int, mesh: Devices
-) -> Float[Array, " stored"]:
-    dtype = system.layout.dtype
-    weights = jnp.ones(count, dtype) if weights is None else weights.astype(dtype)
-    return jnp.pad(weights, (0, devices.padded_count(count, mesh) - count))
-
-
 def judge_setting(system: System, weights: Array) -> Verdict:
     """Check the values that every run rests on."""
     leaves = jax.tree.leaves(system.frame)
@@ -209,11 +201,10 @@ def place_state(state: State, mesh: Devices) -> State:
 
 
 @eqx.filter_jit
-def resume(
-    system: System, state: State, weights: Array | None, schedule: Schedule, mesh: Devices
-) -> tuple[State, Verdict]:
+def resume(inputs: Inputs, state: State, schedule: Schedule) -> tuple[State, Verdict]:
     """Make a state ready to begin the schedule, on this mesh and with any new weights."""
-    stored, ts = devices.padded_count(state.count, mesh), schedule.ts
+    (system, _, weights, mesh), ts = inputs, schedule.ts
+    stored = devices.padded_count(state.count, mesh)
 
     def refill(x: Array) -> Array:
         return x if x.shape[1] == stored else pad_samples(x[:, : state.count], stored, axis=-1)
@@ -224,7 +215,7 @@ def resume(
             state,
             amplitudes=refill(state.amplitudes),
             casimirs=refill(state.casimirs),
-            stored_weights=store_weights(system, weights, state.count, mesh),
+            stored_weights=inputs._replace(weights=weights).stored_weights(),
         )
         state = place_state(state, mesh)
     # A time that was summed over many steps carries their round-off, but no whole step may go.

@@ -9,21 +9,21 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
 from ..coordinates import Frame
-from ..core.chunks import count_samples, pad_samples, take_samples
+from ..core.chunks import pad_samples
 from ..core.linalg import join, noise, unit_of
 from ..core.rows import lift_rows
 from ..core.status import Status, Verdict, announce_if_known, flag
 from ..core.values import Numbers, check_time
-from ..evaluators.base import Time
-from ..evaluators.choice import LiftedChoice
 from ..methods.ensemble import Ensemble, Factors, Measure, normal_part
-from ..problem.checks import check_problem, check_system
+from ..methods.evaluator import Builder, Time
+from ..problem.checks import check_problem
+from ..problem.inputs import check_inputs
 from ..problem.problem import Problem
-from ..problem.samples import check_weights
+from ..problem.system import System
 from .checks import check_basis, check_is_state, check_rank
-from .evolve import Job, Run
+from .evolve import Run
 from .start import begin, begin_on
-from .state import State, at_index, factors_of, made_in, shown_coordinates, with_only
+from .state import State, factors_of, made_in, shown_coordinates
 
 # How many random combinations of the samples `Info.missed` is estimated from.
 _COMBINATIONS = 16
@@ -68,30 +68,22 @@ def init(
         basis: An orthosymplectic basis in the problem's own coordinates, to use in place of the
             best one. It sets the rank.
     """
-    system, params = check_system(problem, params)
-    count = count_samples(params)
-    modes = None if basis is None else check_basis(basis, rank, system)
-    rank = check_rank(rank, system.pairs, count) if modes is None else len(modes)
-    weights, t = check_weights(weights, count), check_time(t, "t")
-    if modes is None:
-        state, verdict = begin(system, params, weights, t, rank, None)
+    inputs = check_inputs(problem, params, weights)
+    system, t = inputs.system, check_time(t, "t")
+    if basis is None:
+        state, verdict = begin(inputs, t, check_rank(rank, system.pairs, inputs.count))
     else:
-        state, verdict, _ = begin_on(system, params, weights, t, modes, None)
+        state, verdict, _ = begin_on(inputs, t, check_basis(basis, rank, system))
     if announce_if_known(verdict):
         return state
     amplitudes = jnp.where(verdict.failed, jnp.nan * (1 + 1j), state.amplitudes)
     return dataclasses.replace(state, amplitudes=amplitudes)
 
 
-def describe_step(job: Job, run: Run) -> Info:
-    """The `Info` of a run of one step."""
-    state, params, choice = at_index(run.states, 1), job.params, job.settings.evaluator
-    if run.picks is not None:
-        # What the basis misses is measured on the probes alone.
-        state = with_only(state, run.picks.samples, run.picks.weights)
-        params, choice = take_samples(params, run.picks.samples), LiftedChoice()
-    evaluator = choice.build(job.system, pad_samples(params, len(state.stored_weights)))
-    ensemble = Ensemble(job.system, evaluator, Measure(state.stored_weights), state.casimirs)
+def describe_step(system: System, run: Run, builder: Builder, params: PyTree, state: State) -> Info:
+    """The `Info` of a run of one step, from the samples that steered it."""
+    evaluator = builder.build(system, pad_samples(params, len(state.stored_weights)))
+    ensemble = Ensemble(system, evaluator, Measure(state.stored_weights), state.casimirs)
     missed = missed_fraction(ensemble, factors_of(state), state.count, state.t)
     iterations, residual, _ = run.report.convergence
     return Info(run.report.verdict.code, iterations, residual, jax.lax.stop_gradient(missed))

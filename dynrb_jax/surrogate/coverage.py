@@ -56,10 +56,10 @@ class Coverage(eqx.Module):
         return jnp.sqrt(missed / jnp.where(whole > 0, whole, 1)), outside
 
 
-def find_coverage(system: System, params: PyTree, state: State, from_sites: bool) -> Coverage:
+def find_coverage(system: System, params: PyTree, state: State, estimated: bool) -> Coverage:
     """The region around the samples of positive weight, from their state at the start.
 
-    A start `from_sites` is not seen whole, so the range of every small parameter counts.
+    A start that is `estimated` is not seen whole, so the range of every small parameter counts.
     """
     stretches, size = field_scales(state, system.frame.field_count)
     steers, x = state.weights > 0, coordinates(state.amplitudes, state.casimirs).T[: state.count]
@@ -84,7 +84,7 @@ def find_coverage(system: System, params: PyTree, state: State, from_sites: bool
 
     ranges = tuple(
         limits(_real(leaf))
-        if (enters or (from_sites and leaf[0].size <= SMALL))
+        if (enters or (estimated and leaf[0].size <= SMALL))
         and (jnp.issubdtype(leaf.dtype, jnp.inexact) or leaf.dtype == bool)
         else None
         for leaf, enters in zip(

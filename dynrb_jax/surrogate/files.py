@@ -10,14 +10,15 @@ from ..core.archive import Archive, Entries
 from ..core.schema import Codec, Entry
 from ..core.status import Verdict
 from ..core.trees import key_paths, read_tree, tree_entries
-from ..evaluators.sampled.evaluator import SiteRider
-from ..results.files import Record, codec_of
-from ..riders.replay import Replay
+from ..evaluators.files import read_starter
+from ..results.files import codec_of
+from ..results.solution import Solution
+from ..solver.replay import Replay
 from ..solver.state import at_index
 from .coverage import Coverage
+from .fingerprint import Predict, witness_entries
 from .planned import PlannedPredictor, planned_entries, read_planned
 from .predictor import Predictor, ReducedPredictor
-from .rules import Predict, read_starter, starter_entries, witness_entries
 from .tape import read_replay, replay_entries
 
 _VERDICT = {"where": Entry("status_at", "time")}
@@ -53,14 +54,14 @@ def fit_entries(
             '`evaluator="polynomial"`. Neither applies if H is linear in a parameter as large as a '
             "field: keep the parameters and `fit` again, or save `surrogate.solution`."
         )
-    codec = codec_of(carrier.steering)
+    codec, starter = codec_of(carrier.steering), predictor.starter and predictor.starter.settled()
     return entries | {
         **codec.write(_START, start),
         **codec.write(_UNITS | _COVERAGE, coverage),
         **{f"coverage/range/{i}": limits for i, limits in enumerate(coverage.ranges)},
         **replay_entries(carrier),
-        **starter_entries(predictor.starter),
-        **(witness_entries(predict, params) if isinstance(carrier.rider, SiteRider) else {}),
+        **({} if starter is None else starter.entries()),
+        **(witness_entries(predict, params) if predictor.tied_to_graph else {}),
     }
 
 
@@ -73,18 +74,18 @@ def read_params(archive: Archive, count: int) -> tuple[PyTree, list[str]]:
     return params, archive.read("params/paths", "text", (len(lengths),)).tolist()
 
 
-def read_fit(archive: Archive, record: Record, params: PyTree) -> tuple[Verdict, Predictor]:
-    first, codec = at_index(record.states, 0), codec_of(record.states)
-    verdict = Verdict(record.status, **codec.read(archive, _VERDICT))
-    if record.route != "reduced":
-        return verdict, read_planned(archive, record)
-    codec.sizes["fields"] = record.frame.field_count
+def read_fit(archive: Archive, solution: Solution) -> tuple[Verdict, Predictor]:
+    first, codec = at_index(solution.states, 0), codec_of(solution.states)
+    verdict = Verdict(solution.status, **codec.read(archive, _VERDICT))
+    if solution.route != "reduced":
+        return verdict, read_planned(archive, solution)
+    codec.sizes["fields"] = solution.frame.field_count
     active = jax.device_put(np.int32(len(first.modes)))
     predictor = ReducedPredictor(
         dataclasses.replace(first, active=active, **codec.read(archive, _START)),
-        read_replay(archive, record, params),
-        _read_coverage(archive, codec, params),
-        read_starter(archive, first, record.frame.field_count),
+        read_replay(archive, solution),
+        _read_coverage(archive, codec, solution.params),
+        read_starter(archive, first, solution.frame.field_count),
     )
     return verdict, predictor
 

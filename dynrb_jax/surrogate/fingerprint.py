@@ -1,5 +1,6 @@
 """The entries under `check/`, which tell the problem of a surrogate from any other."""
 
+from collections.abc import Callable
 from typing import NoReturn
 
 import equinox as eqx
@@ -8,28 +9,34 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
-from ..core.archive import Archive, Entries, to_host
-from ..core.chunks import count_samples
+from ..core.archive import Archive, Entries, complex_name, for_file
+from ..core.chunks import count_samples, take_samples
 from ..core.linalg import dot
+from ..core.picking import spread_out
 from ..problem.system import System
+from ..solver.state import State
 
 Values = Float[np.ndarray, "samples fields size"]
+# The amplitudes of some samples at each saved time.
+Predict = Callable[[PyTree], Array]
 
 # A driven H is examined at this many times, through this many random sums of its gradient.
 _TIMES, _SUMS = 256, 4
+# Few, since they are solved again at every load.
+_CHECKED_SAMPLES = 8
 
 
 def fingerprint_entries(system: System, params: PyTree, ts: Float[Array, " times"]) -> Entries:
-    samples = np.unique(np.linspace(0, count_samples(params) - 1, 3).astype(int))
+    samples = spread_out(count_samples(params), 3)
     shape, dtype = (len(samples), len(system.zeros()), system.layout.size), system.layout.dtype
-    random, times = np.random.default_rng(0), to_host(ts)[:1].astype(np.float64)
+    random, times = np.random.default_rng(0), for_file(ts)[:1].astype(np.float64)
     offsets, sums = random.uniform(-1, 1, shape), random.normal(size=(_SUMS, shape[-1]))
     if system.time_dependent:
         # Uneven, so that no periodic drive is always caught in one phase.
         fractions = (np.arange(_TIMES) + random.uniform(size=_TIMES)) / _TIMES
-        times = np.append(times, times[0] + fractions * (to_host(ts)[-1] - times[0]))
+        times = np.append(times, times[0] + fractions * (for_file(ts)[-1] - times[0]))
     probes = (times, sums.astype(dtype))
-    starts = to_host(_evaluate(system, params, samples, np.zeros(shape, dtype), *probes)[0])
+    starts = for_file(_evaluate(system, params, samples, np.zeros(shape, dtype), *probes)[0])
     # A start at rest or at equilibrium would hide some terms of H. A random point shows them all.
     points = (np.where(_sizes(starts) > 0, _sizes(starts), 1) * offsets).astype(dtype)
     _, gradients, drive = _evaluate(system, params, samples, points, *probes)
@@ -109,3 +116,22 @@ def _agree(new: Values, old: Values) -> bool:
     eps, sizes = np.finfo(old.dtype).eps, _sizes(old)
     slack = eps**0.5 * sizes + 100 * eps * sizes.max()
     return bool(np.isclose(new, old, rtol=0, atol=slack, equal_nan=True).all())
+
+
+def witness_entries(predict: Predict, params: PyTree) -> Entries:
+    """The results of a few samples, which loading computes again to test the rules."""
+    samples = spread_out(count_samples(params), _CHECKED_SAMPLES)
+    return {"check/riders": samples, "check/ridden": predict(take_samples(params, samples))}
+
+
+def rules_apply(archive: Archive, predict: Predict, params: PyTree, states: State) -> bool:
+    samples = archive.read("check/riders", "integer", (None,), range(count_samples(params)))
+    dtype, shape = states.layout.dtype, (*states.modes.shape[:2], len(samples))
+    old = archive.read("check/ridden", complex_name(dtype), shape)
+    try:
+        new = for_file(predict(take_samples(params, samples)))
+    except Exception:  # Rules for other islands may fail in any way.
+        return False
+    size = np.abs(old).max(axis=(1, 2), keepdims=True, where=np.isfinite(old), initial=0)
+    slack = np.finfo(dtype).eps ** 0.4 * size
+    return new.shape == shape and np.allclose(new, old, rtol=0, atol=slack, equal_nan=True)

@@ -2,15 +2,12 @@
 
 import equinox as eqx
 import jax
-from jaxtyping import Array, Float, PyTree
 
 from ..core.archive import Archive, Entries, in_folder
 from ..core.chunks import count_samples
-from ..core.devices import Devices
 from ..interpolation.interpolant import Fitted
 from ..interpolation.kernels import Values
-from ..problem.system import System
-from ..results.files import Record
+from ..problem.inputs import Inputs
 from ..results.following import flag_unfitted, follow, interpolated, states_from
 from ..results.plan_files import interpolant_entries, read_interpolant
 from ..results.solution import Solution
@@ -23,29 +20,18 @@ class PlannedPredictor(Predictor):
 
     fitted: Fitted | None
 
-    def predict(
-        self,
-        fitted: Solution,
-        params: PyTree,
-        weights: Float[Array, " samples"] | None,
-        mesh: Devices,
-        progress: bool,
-    ) -> Prediction:
-        assert fitted.problem is not None
+    def predict(self, fitted: Solution, inputs: Inputs, progress: bool) -> Prediction:
         assert fitted.plan is not None
-        system = System(fitted.problem, fitted.states.layout)
         if self.fitted is not None:
-            return _interpolate(self.fitted, system, fitted.states, params, weights, mesh)
-        states, verdict, unfitted, _ = follow(system, fitted.plan, params, weights, mesh)
+            return _interpolate(self.fitted, fitted.states, inputs)
+        states, verdict, unfitted, _ = follow(inputs, fitted.plan)
         return Prediction(states, verdict, None, unfitted)
 
 
 @eqx.filter_jit
-def _interpolate(
-    fitted: Fitted, system: System, old: State, params: PyTree, weights: Array | None, mesh: Devices
-) -> Prediction:
-    values, unfitted, verdict = interpolated(fitted, params)
-    states = states_from(system, old.t, old.modes, values, weights, mesh)
+def _interpolate(fitted: Fitted, old: State, inputs: Inputs) -> Prediction:
+    values, unfitted, verdict = interpolated(fitted, inputs.params)
+    states = states_from(inputs, old.t, old.modes, values)
     return Prediction(states, verdict.then(flag_unfitted(unfitted)), None, unfitted)
 
 
@@ -56,11 +42,13 @@ def planned_entries(predictor: PlannedPredictor) -> Entries:
     return in_folder("fitted", interpolant_entries(fitted.interpolant) | arrays)
 
 
-def read_planned(archive: Archive, record: Record) -> PlannedPredictor:
-    plan, states = record.plan, record.states
-    archive.require(plan is not None and plan.route == record.route, "it has no plan of its route")
+def read_planned(archive: Archive, solution: Solution) -> PlannedPredictor:
+    plan, states = solution.plan, solution.states
+    archive.require(
+        plan is not None and plan.route == solution.route, "it has no plan of its route"
+    )
     assert plan is not None
-    if record.route == "full":
+    if solution.route == "full":
         return PlannedPredictor(None)
     archive, (times, rank, _) = archive.under("fitted"), states.modes.shape
     interpolant = read_interpolant(archive, count_samples(plan.samples))

@@ -9,16 +9,13 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from ..core.chunks import pad_samples
 from ..core.compiling import jit_for
-from ..core.devices import Devices
 from ..core.status import Status, Verdict, all_clear, flag
-from ..evaluators.sampled.probes import Picks
-from ..problem.system import System
+from ..evaluators.base import Choice
+from ..problem.inputs import Inputs
 from ..results.solution import Solution
-from ..riders.probes import drop_if_undersampled
-from ..riders.replay import Carrier, Replay
-from ..riders.start import SampledStart, fit_start
 from ..solver.evolve import Job, Run
-from ..solver.start import begin_on
+from ..solver.replay import Carrier, Replay, drop_if_undersampled
+from ..solver.start import Starter, begin_on
 from ..solver.state import State
 from .coverage import Coverage, find_coverage
 from .rerun import Rerun
@@ -34,16 +31,14 @@ class Prediction(NamedTuple):
 
 
 class Predictor(eqx.Module):
+    @property
+    def tied_to_graph(self) -> bool:
+        """As for a `Rider`."""
+        return False
+
     @abc.abstractmethod
-    def predict(
-        self,
-        fitted: Solution,
-        params: PyTree,
-        weights: Float[Array, " samples"] | None,
-        mesh: Devices,
-        progress: bool,
-    ) -> Prediction:
-        """Solve new samples, which are checked and lie on the mesh.
+    def predict(self, fitted: Solution, inputs: Inputs, progress: bool) -> Prediction:
+        """Solve new samples.
 
         `fitted` is the surrogate's own solution. The caller judges that, and the weights. Unless
         the user's call is traced, this one is not, so it compiles its own parts.
@@ -58,58 +53,43 @@ class ReducedPredictor(Predictor):
     carrier: Carrier
     coverage: Coverage
     # None if new samples start on the whole grid.
-    starter: SampledStart | None
+    starter: Starter | None
 
     @classmethod
-    def of(cls, job: Job, run: Run) -> "ReducedPredictor":
+    def of(cls, job: Job, choice: Choice, run: Run) -> "ReducedPredictor":
         """For a job that was prepared with `record`."""
         fit = jit_for(4 * job.system.entries * job.state.count, _fit_start_and_coverage)
-        starter, coverage = fit(job.system, job.params, job.state, run.picks)
+        starter, coverage = fit(choice, Inputs(job.system, job.params), job.state, run.picks)
         carrier: Carrier
-        if run.report.rider is None:
-            carrier = Rerun(job._replace(verdict=all_clear(), mesh=None), run.states)
-        else:
+        if choice.has_rules:
             carrier = Replay.of(job.settings.method, run)
+        else:
+            carrier = Rerun(job._replace(verdict=all_clear(), mesh=None), choice, run.states)
         return cls(job.state, carrier, coverage, starter and starter.settled())
 
-    def predict(
-        self,
-        fitted: Solution,
-        params: PyTree,
-        weights: Float[Array, " samples"] | None,
-        mesh: Devices,
-        progress: bool,
-    ) -> Prediction:
-        assert fitted.problem is not None
-        system = System(fitted.problem, self.start.layout)
-        start, error, unfitted, (before, after) = _begin(self, system, params, weights, mesh)
-        states, ridden = self.carrier.carry(system, params, start, mesh, progress)
+    @property
+    def tied_to_graph(self) -> bool:
+        return isinstance(self.carrier, Replay) and self.carrier.rider.tied_to_graph
+
+    def predict(self, fitted: Solution, inputs: Inputs, progress: bool) -> Prediction:
+        start, error, unfitted, (before, after) = _begin(self, inputs)
+        states, ridden = self.carrier.carry(inputs, start, progress)
         return Prediction(states, _in_order(before, ridden, after, fitted.status), error, unfitted)
 
 
 def _fit_start_and_coverage(
-    system: System, params: PyTree, state: State, picks: Picks | None
-) -> tuple[SampledStart | None, Coverage]:
+    choice: Choice, inputs: Inputs, state: State, picks: PyTree
+) -> tuple[Starter | None, Coverage]:
     """How new samples start, and which of them are like these."""
-    coverage = find_coverage(system, params, state, from_sites=picks is not None)
-    if picks is None:
-        return None, coverage
-    return fit_start(system, params, state.modes, coverage.scales, picks), coverage
+    coverage = find_coverage(inputs.system, inputs.params, state, estimated=not choice.exact)
+    return choice.starter(inputs, state.modes, coverage.scales, picks), coverage
 
 
 @eqx.filter_jit
-def _begin(
-    predictor: ReducedPredictor,
-    system: System,
-    params: PyTree,
-    weights: Array | None,
-    mesh: Devices,
-) -> tuple[State, Array, Array, tuple[Verdict, Verdict]]:
+def _begin(predictor: ReducedPredictor, inputs: Inputs) -> tuple[State, Array, Array, tuple]:
     """The new samples' start, its errors and which are unfitted; the failure, and the warning."""
-    old, coverage, starter = predictor.start, predictor.coverage, predictor.starter
-    state, verdict, start = begin_on(
-        system, params, weights, old.t, old.modes, mesh, coverage.scales, starter
-    )
+    old, coverage, params = predictor.start, predictor.coverage, inputs.params
+    state, verdict, start = begin_on(inputs, old.t, old.modes, coverage.scales, predictor.starter)
     error, unfitted = coverage.locate(start, pad_samples(params, len(state.stored_weights)))
     warning = flag(unfitted.any(), Status.UNFITTED, jnp.argmax(unfitted))
     return state, error[: state.count], unfitted[: state.count], (verdict, warning)

@@ -10,15 +10,13 @@ import dataclasses
 import jax
 import numpy as np
 
-from ..core.archive import to_host
+from ..core.archive import for_file
 from ..core.status import all_clear
 from ..evaluators.choice import choose_evaluator
-from ..evaluators.sampled.options import Sampled
+from ..problem.inputs import Inputs
 from ..problem.system import System
-from ..results.job import run_job
-from ..riders.probes import LIMIT
-from ..riders.replay import Replay
 from ..solver.evolve import Job
+from ..solver.replay import Replay
 from ..solver.run import Settings
 from ..solver.state import State
 from .predictor import ReducedPredictor
@@ -26,6 +24,8 @@ from .surrogate import Surrogate
 
 # A sampling error is an estimate from a few samples, so two runs may differ by this many times it.
 _MARGIN = 10
+# The most that the weakest direction of a basis may excuse, as a part of the samples' spread.
+_WEAKEST = 0.01
 
 
 def refitted(surrogate: Surrogate, system: System) -> Surrogate | None:
@@ -34,33 +34,26 @@ def refitted(surrogate: Surrogate, system: System) -> Surrogate | None:
     assert isinstance(old, ReducedPredictor)
     assert isinstance(old.carrier, Replay)
     replay = old.carrier
-    # The only integers on a tape are the sites.
-    sites = max(
-        (x.shape[-1] for x in jax.tree.leaves(replay.tape) if x.dtype.kind == "i"), default=0
-    )
-    options, rank = Sampled(sites if sites > 1 else None), len(old.start.modes)
-    evaluator = choose_evaluator(options, system, solution.params, rank, recorded_steps=0)
+    request, inputs = replay.rider.request(replay.tape), Inputs(system, solution.params)
+    choice = choose_evaluator(request, inputs, replay.method, len(old.start.modes), 0)
     # The first of the saved steps is cut already.
     start = dataclasses.replace(old.start, fresh=jax.device_put(np.False_))
-    settings = Settings(replay.method, evaluator, record=True)
+    settings = Settings(replay.method, record=True)
     job = Job(system, solution.params, start, all_clear(), replay.schedule, settings)
-    run = run_job(job)
+    run = choice.run(job)
 
     # From the new basis to the saved one, which `tol` has rotated.
-    axes = to_host(solution.states.modes).conj() @ to_host(run.states.modes).mT
+    axes = for_file(solution.states.modes).conj() @ for_file(run.states.modes).mT
     errors = sum(float(x) for x in (solution.sampling_error, run.sampling_error) if x is not None)
-    if not _agree(solution.states, axes @ to_host(run.states.amplitudes), errors):
+    if not _agree(solution.states, axes @ for_file(run.states.amplitudes), errors):
         return None
-    new = ReducedPredictor.of(job, run)
+    new = ReducedPredictor.of(job, choice, run)
     carrier = new.carrier
     if isinstance(carrier, Replay):
         carrier = dataclasses.replace(carrier, axes=jax.device_put(axes), steering=solution.states)
     verdict = surrogate.verdict.then(run.report.verdict)
     solution = dataclasses.replace(
-        solution,
-        status=verdict.code,
-        evaluator=run.report.evaluator,
-        sampling_error=run.sampling_error,
+        solution, status=verdict.code, evaluator=choice.name, sampling_error=run.sampling_error
     )
     predictor = dataclasses.replace(old, carrier=carrier, starter=new.starter)
     return Surrogate(solution, verdict, predictor, surrogate.made_up)
@@ -68,13 +61,13 @@ def refitted(surrogate: Surrogate, system: System) -> Surrogate | None:
 
 def _agree(saved: State, new: np.ndarray, sampling_error: float) -> bool:
     """Whether new amplitudes are the saved ones, to within the errors of both runs."""
-    old = to_host(saved.amplitudes)
+    old = for_file(saved.amplitudes)
     ran = np.isfinite(old).all(axis=(1, 2))
     old, new = old[ran], new[ran]
     distance, spread, size = (
         np.linalg.norm(x, axis=(1, 2)) for x in (new - old, old - old.mean(2, keepdims=True), old)
     )
     # If only some samples steered, the basis differs by as much as its weakest direction.
-    weakest = np.minimum(np.linalg.svd(old, compute_uv=False)[:, -1], LIMIT * spread)
+    weakest = np.minimum(np.linalg.svd(old, compute_uv=False)[:, -1], _WEAKEST * spread)
     round_off = np.finfo(old.dtype).eps ** 0.4 * size
     return bool((distance <= _MARGIN * min(sampling_error, 1) * spread + weakest + round_off).all())

@@ -9,13 +9,13 @@ from jaxtyping import Array, Float, PyTree
 
 from ..core import devices
 from ..core.chunks import pad_samples
-from ..core.devices import Devices
 from ..core.status import Verdict
 from ..methods.ensemble import Factors
-from ..problem.system import System
-from ..riders.replay import Carrier
+from ..methods.evaluator import Builder
+from ..problem.inputs import Inputs
 from ..solver.evolve import Job, evolve
 from ..solver.monitors import blank
+from ..solver.replay import Carrier
 from ..solver.state import State, with_samples_of
 
 
@@ -25,14 +25,15 @@ class Rerun(Carrier):
     Recording the basis at every stage instead would take memory N × steps.
     """
 
-    # The run of the steering samples, with no mesh; and its states.
+    # The run of the steering samples, with no mesh; its evaluator; and its states.
     job: Job
+    builder: Builder
     steering: State
 
     @eqx.filter_jit
-    def carry(
-        self, system: System, params: PyTree, start: State, mesh: Devices, progress: bool
-    ) -> tuple[State, Verdict]:
+    def carry(self, inputs: Inputs, start: State, progress: bool) -> tuple[State, Verdict]:
+        system, params, _, mesh = inputs
+
         def on_device(axis: str | None, job: Job, params: PyTree, starts: tuple) -> tuple:
             old, (z, casimirs) = job.state, starts
             state = dataclasses.replace(
@@ -43,7 +44,7 @@ class Rerun(Carrier):
                 count=old.count + z.shape[1],
             )
             params = jax.tree.map(lambda a, b: jnp.concatenate([a, b]), job.params, params)
-            run = evolve(job._replace(params=params, state=state))
+            run = evolve(job._replace(params=params, state=state), self.builder)
             factors = Factors(run.states.modes, run.states.amplitudes[..., old.count :])
             ending = (run.states.active, run.report.verdict)
             if axis is not None:

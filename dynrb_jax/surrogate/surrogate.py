@@ -18,13 +18,13 @@ from ..core.status import Verdict, announce, traced
 from ..core.trees import in_containers_of
 from ..core.values import Numbers
 from ..problem.checks import check_system
-from ..problem.problem import Problem
-from ..problem.samples import check_params, check_params_like, check_weights
+from ..problem.inputs import Inputs, check_inputs, placed_inputs
+from ..problem.samples import check_params, check_params_like
 from ..problem.system import System
-from ..results.files import record_entries
+from ..results.files import solution_entries
 from ..results.following import follow_plan
-from ..results.job import Options, finish, prepare, run_job
-from ..results.solution import Solution, record_of
+from ..results.job import Options, run_reduced
+from ..results.solution import Solution
 from ..solver.monitors import explain
 from ..solver.start import judge_setting
 from ..solver.state import describe_size
@@ -85,14 +85,10 @@ class Surrogate(eqx.Module):
             surrogate = place(self, where)
             fitted = surrogate.steering
             assert fitted.problem is not None
-            system = System(fitted.problem, fitted.states.layout)
-            params = place(check_params(params), where, 0)
-            like = in_containers_of(params, fitted.params)
-            params = check_params_like(params, like)
-            weights = place(check_weights(weights, count_samples(params)), where, 0)
-            states, verdict, error, unfitted = surrogate.predictor.predict(
-                fitted, params, weights, where, progress
-            )
+            system, params = System(fitted.problem, fitted.states.layout), check_params(params)
+            params = check_params_like(params, in_containers_of(params, fitted.params))
+            system, params, *_ = inputs = placed_inputs(system, params, weights, where)
+            states, verdict, error, unfitted = surrogate.predictor.predict(fitted, inputs, progress)
             verdict = _with_fit(system, states.stored_weights, surrogate.verdict, verdict)
             if not traced(verdict):  # Under a trace it would add a cost of N for each sample.
                 verdict = explain(verdict, system, params, fitted.states.origin)
@@ -113,7 +109,7 @@ class Surrogate(eqx.Module):
         """Write one .npz file, atomically, for `load`. A lifted reduced surrogate is refused."""
         problem, params = self.steering.problem, self.steering.params
         assert problem is not None
-        entries = record_entries(record_of(self.steering)) | {"made_up": self.made_up or None}
+        entries = solution_entries(self.steering) | {"made_up": self.made_up or None}
         entries |= fit_entries(
             self.predictor, self.verdict, params, functools.partial(amplitudes_of, self)
         )
@@ -127,35 +123,27 @@ class Surrogate(eqx.Module):
         return f"Surrogate({describe_size(self.solution.states)}, new samples {cost})"
 
 
-def fit_ensemble(
-    problem: Problem, params: PyTree, ts: Numbers, options: Options, mesh: Mesh | None
-) -> Surrogate:
+def fit_ensemble(inputs: Inputs, ts: Numbers, options: Options) -> Surrogate:
     """`fit`, once every choice is made."""
-    plan, made_up = options.plan, 0
+    plan, given = options.plan, inputs.count
     if plan is not None and plan.route != "reduced":
-        solution, followed = follow_plan(problem, params, ts, options, mesh)
+        solution, followed = follow_plan(inputs, ts, plan, options.throw)
         verdict = followed.verdict._replace(code=solution.status)
         return Surrogate(solution, verdict, PlannedPredictor(followed.fitted))
     if plan is not None and plan.samples is not None:
-        params, options = _with_made_up(check_params(params), plan.samples, options)
-        made_up = count_samples(plan.samples)
-    with devices.working_on(mesh, (params, problem)) as where:
-        job = prepare(problem, params, ts, options, where, record=True)
-        run = run_job(job)
-        solution = finish(job, run, options)
-        predictor = ReducedPredictor.of(job, run._replace(states=solution.states))
+        inputs = _with_made_up(inputs, plan.samples)
+    solution, job, choice, run = run_reduced(inputs, ts, options, record=True)
     verdict = run.report.verdict._replace(code=solution.status)
-    return devices.hand_back(Surrogate(solution, verdict, predictor, made_up))
+    return Surrogate(solution, verdict, ReducedPredictor.of(job, choice, run), inputs.count - given)
 
 
-def _with_made_up(params: PyTree, more: PyTree, options: Options) -> tuple[PyTree, Options]:
+def _with_made_up(inputs: Inputs, more: PyTree) -> Inputs:
     """The made-up samples steer with the mean weight."""
-    weights = check_weights(options.weights, count_samples(params))
+    system, params, weights, mesh = inputs
     if weights is not None:
         weights = jnp.append(weights, jnp.full(count_samples(more), weights.mean()))
     params = check_params_like(params, more := in_containers_of(params, more))
-    joined = join_samples(devices.without_explicit_axes(params), more)
-    return joined, dataclasses.replace(options, weights=weights)
+    return check_inputs(system.problem, join_samples(params, more), weights, mesh)
 
 
 def amplitudes_of(surrogate: Surrogate, params: PyTree) -> Array:

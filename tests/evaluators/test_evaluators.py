@@ -8,8 +8,10 @@ from systems import chain, chain_params, distance, stacked
 
 import dynrb_jax as drb
 from dynrb_jax.core import chunks
-from dynrb_jax.evaluators.choice import choose_evaluator, find_monomials
+from dynrb_jax.evaluators.choice import choose_evaluator
+from dynrb_jax.evaluators.monomials import find_monomials
 from dynrb_jax.problem.checks import check_system
+from dynrb_jax.problem.inputs import Inputs, check_inputs
 
 RANDOM = np.random.default_rng(0)
 PARAMS = {
@@ -57,7 +59,8 @@ def test_products_equal_the_dense_ones(case, evaluator, monkeypatch):
 
     @jax.jit
     def products(params, basis, x, v):
-        chosen = choose_evaluator(evaluator, system, params, 2).build(system, params)
+        choice = choose_evaluator(evaluator, Inputs(system, params), drb.ProjectedRK(), 2)
+        chosen = choice.build(system, params)
         return chosen.products(basis, x, v, 0.0), chosen.restrict(basis, 0.0)[0](x)
 
     (projected, combined, _), restricted = products(params, basis, x, v)
@@ -73,14 +76,14 @@ def test_products_equal_the_dense_ones(case, evaluator, monkeypatch):
 
 def test_a_parameter_adds_only_the_monomials_that_it_multiplies():
     degree, hamiltonian = POLYNOMIALS["quartic"]
-    assert find_monomials("auto", *system_of(hamiltonian, degree), 16).count == 16 + 816
+    assert find_monomials(*system_of(hamiltonian, degree), 16).count == 16 + 816
 
 
-@pytest.mark.parametrize(("count", "expected"), [(100, "Lifted"), (10_000, "Polynomial")])
+@pytest.mark.parametrize(("count", "expected"), [(100, "lifted"), (10_000, "polynomial")])
 def test_the_cheaper_evaluator_is_chosen(count, expected):
     params = drb.models.random_parameters(count, alpha=(0.1, 0.15), beta=(0.2, 1.5))
-    chosen = choose_evaluator("auto", *check_system(drb.models.shallow_water(), params), 8)
-    assert type(chosen).__name__ == f"{expected}Choice"
+    inputs = check_inputs(drb.models.shallow_water(), params, None)
+    assert choose_evaluator("auto", inputs, drb.ProjectedRK(), 8).name == expected
 
 
 @pytest.mark.parametrize(
@@ -119,9 +122,10 @@ def test_a_false_degree_is_refused_beside_traced_arrays_flags_and_keys():
 )
 def test_what_the_jaxpr_cannot_prove_is_lifted(hamiltonian):
     system, params = system_of(hamiltonian, 2)
-    assert find_monomials("auto", system, params, 4) is None
+    run = Inputs(system, params), drb.ProjectedRK(), 2
+    assert choose_evaluator("auto", *run, recorded_steps=1).name == "lifted"
     with pytest.raises(ValueError, match="cannot apply"):
-        find_monomials("polynomial", system, params, 4)
+        choose_evaluator("polynomial", *run)
 
 
 @pytest.mark.parametrize(

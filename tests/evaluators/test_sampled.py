@@ -11,7 +11,7 @@ import pytest
 from jax.sharding import Mesh
 
 import dynrb_jax as drb
-from dynrb_jax.evaluators.choice import evaluator_costs
+from dynrb_jax.evaluators.choice import applicable
 from dynrb_jax.problem.checks import check_system
 from dynrb_jax.problem.problem import with_frame
 
@@ -198,7 +198,7 @@ def test_what_cannot_be_fitted_is_named_and_lifted():
 )
 def test_it_is_offered_to_the_tuner_only_if_it_applies(potential, offered):
     system, params = check_system(energies.unbalanced(potential), MANY)
-    assert ("sampled" in evaluator_costs(system, params, 5, 40, drb.Sampled())) == offered
+    assert isinstance(applicable(drb.Sampled(), system, params, 5), str) != offered
 
 
 @slow

@@ -15,7 +15,7 @@ from jax.sharding import Mesh
 from waves import PARAMS, TS, WAVES, oscillators, true_error, uniform, waves
 
 import dynrb_jax as drb
-from dynrb_jax.routes import factors
+from dynrb_jax.routes import store
 
 solve = functools.partial(drb.solve, route="full")
 
@@ -202,7 +202,7 @@ def test_a_bad_start_is_named():
 
 
 def test_a_result_that_cannot_fit_is_refused_with_what_to_lower(monkeypatch):
-    monkeypatch.setattr(factors, "memory_bytes", lambda: 1e4)
+    monkeypatch.setattr(store, "memory_bytes", lambda: 1e4)
     with pytest.raises(RuntimeError, match="would not fit in memory.*Save fewer times"):
         solve(WAVES, PARAMS, TS, rtol=1e-4)
 

@@ -1,6 +1,5 @@
 """The reduced route, against closed forms and SciPy."""
 
-import dataclasses
 import functools
 
 import jax
@@ -218,16 +217,14 @@ def test_a_field_that_stays_zero_and_a_run_of_no_length():
 @pytest.mark.parametrize("short", ["rank", "steps", "sites"])
 def test_a_plan_that_misses_is_mended(monkeypatch, short):
     """Each case spoils the first plan in one way."""
-    plans, make, best = [], reduced.Reduction._plan, ranks.best_errors
+    cheapest, best = reduced.Reduction._cheapest, ranks.best_errors
 
-    def spoilt(*arguments):
-        plan = make(*arguments)
-        if short == "sites" and not plans:
-            plan = dataclasses.replace(plan, evaluator="sampled", sampled=drb.Sampled(1, 12))
-        plans.append(plan)
-        return plan
+    def spoilt(search, guess):
+        if short == "sites" and not search.sweep.history:
+            guess = guess._replace(requests=(drb.Sampled(1, 12),))
+        return cheapest(search, guess)
 
-    monkeypatch.setattr(reduced.Reduction, "_plan", spoilt)
+    monkeypatch.setattr(reduced.Reduction, "_cheapest", spoilt)
     if short == "rank":
         monkeypatch.setattr(ranks, "best_errors", lambda *args: best(*args) / 1e3)
     if short == "steps":

@@ -9,8 +9,8 @@ from jax.experimental import sparse
 from numpy.testing import assert_allclose
 
 import dynrb_jax as drb
-from dynrb_jax.evaluators.choice import find_monomials
 from dynrb_jax.evaluators.lifted import Lifted
+from dynrb_jax.evaluators.monomials import find_monomials
 from dynrb_jax.evaluators.polynomial import Polynomial
 from dynrb_jax.problem.checks import check_system
 from dynrb_jax.problem.degree import check_degree, leaves_that_enter
@@ -79,7 +79,7 @@ def test_each_form_has_the_products_of_the_lifted_evaluator(form):
 
     @jax.jit
     def both(basis, x, v, t):
-        monomials = find_monomials("polynomial", system, params, 2)
+        monomials = find_monomials(system, params, 2)
         evaluators = (Polynomial(system, params, monomials), Lifted(system, params))
         return [evaluator.products(basis, x, v, t)[:2] for evaluator in evaluators]
 

@@ -10,13 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from ...core.archive import Archive, Entries
 from ...core.rows import Fields
 from ...geometry.derivatives import Convergence, no_iteration
+from ...methods.evaluator import Coordinates, Evaluator, Products, Ride, Rider, Riders, Time
 from ...problem.graphs import chart_gradient
 from ...problem.system import System
-from ..base import Coordinates, Evaluator, Products, Ride, Rider, Riders, Time
+from ...solver.state import State
 from ..lifted import Lifted
-from .options import count_features
+from .options import Sampled, count_features
 from .rule import Rule, apply_rule, constants_of, fit_rule, join_rules, own_entries, rule_chunk_size
 from .sites import choose_sites, first_sites
 from .survey import Probes, survey
@@ -33,6 +35,7 @@ class SiteRider(Rider):
     # The numbers that a sample gets from its sites at each stage, and computes in full.
     features: int = eqx.field(static=True)
     own: int = eqx.field(static=True)
+    tied_to_graph: ClassVar[bool] = True
 
     def constants(
         self, system: System, params: PyTree, casimirs: Float[Array, "casimirs samples"]
@@ -55,6 +58,20 @@ class SiteRider(Rider):
     def chunk_size(self, dtype: np.dtype) -> int:
         return rule_chunk_size(4 * self.rank + 10 * self.features + self.own, dtype)
 
+    def entries(self) -> Entries:
+        return {"rider/features": self.features, "rider/own": self.own}
+
+    @classmethod
+    def read(cls, archive: Archive, states: State, params: PyTree, tape: PyTree) -> "SiteRider":
+        names = ("rider/features", "rider/own")
+        sizes = (int(archive.read(name, "integer", within=range(2**31))) for name in names)
+        return cls(states.modes.shape[1], *sizes)
+
+    def request(self, tape: PyTree) -> Sampled:
+        # The only integers on a tape are the sites.
+        sites = max((x.shape[-1] for x in jax.tree.leaves(tape) if x.dtype.kind == "i"), default=0)
+        return Sampled(sites if sites > 1 else None)
+
 
 class Probing(Evaluator):
     """Evaluates the probes in full, and fits a rule to them. Its state is the sites."""
@@ -64,7 +81,6 @@ class Probing(Evaluator):
     fitted: Bool[Array, " probes"]
     rank: int = eqx.field(static=True)
     sites: int = eqx.field(static=True)
-    name: ClassVar[str] = "sampled"
 
     @classmethod
     def of(cls, system: System, params: PyTree, fitted: Array, rank: int, sites: int) -> Self:

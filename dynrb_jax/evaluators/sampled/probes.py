@@ -9,8 +9,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from ...core.picking import draw, eccentricity, extremes
+from ...methods.evaluator import Coordinates
 from ...tracing.graph import SMALL
-from ..base import Coordinates
 
 
 class Picks(NamedTuple):

@@ -10,9 +10,9 @@ from jaxtyping import Array, Float, PyTree
 
 from ...core.chunks import chunk_size
 from ...core.linalg import dot
+from ...methods.evaluator import Ride
 from ...tracing.graph import Value, ancestors, evaluate
 from ...tracing.islands import Chart, Island
-from ..base import Ride
 from .readings import Rows, Sites, at_sites, count_tap_rows, flatten, real_rows, restore_taps
 from .regression import regress
 from .survey import Probes, Survey, variables

@@ -1,13 +1,13 @@
 """The start of a rider from a few sites, at a cost that is free of N."""
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
-from ..coordinates import Modes
-from ..core.chunks import (
+from ...coordinates import Modes
+from ...core.archive import Archive, Entries
+from ...core.chunks import (
     count_samples,
     fill_chunks,
     finite_samples,
@@ -15,38 +15,37 @@ from ..core.chunks import (
     samples_last,
     take_samples,
 )
-from ..core.linalg import cutoff, dot, inner, join, noise
-from ..evaluators.sampled.probes import Picks
-from ..evaluators.sampled.rule import Rule, apply_rule, constants_of, fit_rule, rule_chunk_size
-from ..evaluators.sampled.sites import choose_sites
-from ..evaluators.sampled.survey import Probes, survey
-from ..problem.graphs import chart_start
-from ..problem.system import System
-from ..solver.start import Projection, dual_directions, project
-from ..tracing.graph import Kind, ancestors
-from ..tracing.islands import Chart, Unreadable
+from ...core.linalg import cutoff, dot, inner, join, noise
+from ...core.trees import read_tree, tree_entries
+from ...problem.graphs import chart_start
+from ...problem.system import System
+from ...solver.start import Projection, Starter, dual_directions, project
+from ...solver.state import State
+from ...tracing.graph import Kind, ancestors
+from ...tracing.islands import Chart, Unreadable
+from .probes import Picks
+from .rule import Rule, apply_rule, constants_of, fit_rule, rule_chunk_size
+from .sites import choose_sites
+from .survey import Probes, survey
 
 _SITES = 16
 # The random combinations of a field's entries from which its norm is estimated, to about 20%.
-SKETCH = 12
+_SKETCH = 12
 # The fit may err by this part of the ensemble's spread, or by as much as the basis does.
 _ALLOWED = 1e-4
 
 
-class SampledStart(eqx.Module):
+class SampledStart(Starter):
     """The rule of the sampled evaluator, fitted to `initial` in place of ∇H."""
 
     # It gives a sample's coordinates, then the sketch of what the basis misses of each field.
     rule: Rule
     # The sketch of each direction of the basis.
     sketches: Float[Array, "fields sketch directions"]
-    # Whether the rule passed its test. None if it is known to have, so no other route is compiled.
+    # Whether the rule passed its test. None if it is known to have, so no other way is compiled.
     passed: Bool[Array, ""] | None = None
 
-    def __call__(
-        self, system: System, params: PyTree, modes: Modes, scales: Float[Array, " fields"]
-    ) -> Projection:
-        """As `solver.start.project`, but the norms are estimates."""
+    def __call__(self, system: System, params: PyTree, modes: Modes, scales: Array) -> Projection:
         if self.passed is None:
             return self._estimate(system, params, len(modes), scales)
         return jax.lax.cond(
@@ -56,10 +55,18 @@ class SampledStart(eqx.Module):
         )
 
     def settled(self) -> "SampledStart | None":
-        """Outside a trace, keep only the route that will be taken."""
         if self.passed is None or isinstance(self.passed, jax.core.Tracer):
             return self
         return SampledStart(self.rule, self.sketches) if self.passed else None
+
+    def entries(self) -> Entries:
+        return {"start/sketches": self.sketches, **tree_entries("start/rule", self.rule)}
+
+    @classmethod
+    def read(cls, archive: Archive, state: State, fields: int) -> "SampledStart":
+        shape = (fields, _SKETCH, 2 * len(state.modes) + len(state.casimirs))
+        sketches = archive.read("start/sketches", state.layout.dtype.name, shape)
+        return cls(read_tree(archive, "start/rule"), jax.device_put(sketches))
 
     def _estimate(self, system: System, params: PyTree, rank: int, scales: Array) -> Projection:
         chart, dtype = chart_start(system, params), system.layout.dtype
@@ -78,7 +85,7 @@ class SampledStart(eqx.Module):
 
     def unpack(self, rows: Array) -> tuple[Array, Float[Array, "fields sketch samples"]]:
         fields, _, directions = self.sketches.shape
-        return rows[:directions], rows[directions:].reshape(fields, SKETCH, -1)
+        return rows[:directions], rows[directions:].reshape(fields, _SKETCH, -1)
 
 
 def fit_start(
@@ -88,12 +95,12 @@ def fit_start(
     if (chart := chart_if_cheap(system, params)) is None:
         return None
     params, dtype = take_samples(params, picks.samples), system.layout.dtype
-    random = noise((SKETCH, system.layout.size), dtype) * (3 / SKETCH) ** 0.5
+    random = noise((_SKETCH, system.layout.size), dtype) * (3 / _SKETCH) ** 0.5
     sketches = jnp.stack([inner(random, field) for field in system.frame.directions(modes)])
     held = sketches.reshape(-1, sketches.shape[-1])
 
     def rows_for(field: int, dual: Array) -> Array:
-        place = ((field * SKETCH, len(held) - (field + 1) * SKETCH), (0, 0))
+        place = ((field * _SKETCH, len(held) - (field + 1) * _SKETCH), (0, 0))
         return jnp.concatenate([dual, jnp.pad(random, place) - dot(held, dual)])
 
     rows = tuple(rows_for(*pair) for pair in enumerate(dual_directions(system, modes)))

@@ -16,15 +16,16 @@ from ..core.linalg import join, mix, split
 from ..core.progress import progress_bar
 from ..core.status import Verdict, all_clear, may_hold
 from ..core.threads import count_shares, fill_shares
-from ..evaluators.base import Rider
 from ..methods.base import Method
+from ..methods.evaluator import Rider
+from ..problem.inputs import Inputs
 from ..problem.system import System
-from ..solver.evolve import Run
-from ..solver.instability import any_has_grown, conserves_energy, outgrew
-from ..solver.loop import march
-from ..solver.monitors import blank, cut_at_instability, judge_step
-from ..solver.schedule import Schedule
-from ..solver.state import State, sizes_of, with_samples_of
+from .evolve import Run
+from .instability import any_has_grown, conserves_energy, outgrew
+from .loop import march
+from .monitors import blank, cut_at_instability, judge_step
+from .schedule import Schedule
+from .state import State, sizes_of, with_samples_of
 
 Saved = Complex[Array, "times rank stored"]
 
@@ -33,9 +34,7 @@ class Carrier(eqx.Module):
     """A way to take new samples through a run that is over."""
 
     @abc.abstractmethod
-    def carry(
-        self, system: System, params: PyTree, start: State, mesh: Devices, progress: bool
-    ) -> tuple[State, Verdict]:
+    def carry(self, inputs: Inputs, start: State, progress: bool) -> tuple[State, Verdict]:
         """The states of these samples at each saved time."""
 
 
@@ -58,16 +57,12 @@ class Replay(Carrier):
         assert report.rider is not None
         return cls(method, report.rider, run.schedule, report.tape, report.axes, run.states)
 
-    def carry(
-        self, system: System, params: PyTree, start: State, mesh: Devices, progress: bool
-    ) -> tuple[State, Verdict]:
-        z, verdicts = self.advance(system, params, start, mesh, progress)
-        return self.judge(system, params, start, z, verdicts)
+    def carry(self, inputs: Inputs, start: State, progress: bool) -> tuple[State, Verdict]:
+        return self.judge(inputs, start, *self.advance(inputs, start, progress))
 
-    def advance(
-        self, system: System, params: PyTree, start: State, mesh: Devices, progress: bool
-    ) -> tuple[Saved, Verdict]:
+    def advance(self, inputs: Inputs, start: State, progress: bool) -> tuple[Saved, Verdict]:
         """The amplitudes at each saved time; and for each chunk, its verdict up to each."""
+        system, params, _, mesh = inputs
         # The steering samples may be spread over a mesh, and no step reads them.
         steps = dataclasses.replace(self, steering=None)  # type: ignore[arg-type]
         arguments = (steps, system, params, start.amplitudes, start.casimirs)
@@ -79,10 +74,10 @@ class Replay(Carrier):
         return _advance_on_mesh(*arguments, mesh, progress)
 
     def judge(
-        self, system: System, params: PyTree, start: State, z: Saved, verdicts: Verdict
+        self, inputs: Inputs, start: State, z: Saved, verdicts: Verdict
     ) -> tuple[State, Verdict]:
         """Blank what follows a failure, and look for instability; outside `jit`, only if needed."""
-        states = with_samples_of(self.steering, start, z)
+        (system, params, *_), states = inputs, with_samples_of(self.steering, start, z)
         verdict, lost, grown, outgrown = _screen(states, self.steering, verdicts)
         if may_hold(lost):
             states = dataclasses.replace(states, amplitudes=jax.jit(blank)(z, lost))
@@ -90,6 +85,11 @@ class Replay(Carrier):
             gained = None if conserves_energy(system) else outgrown
             return cut_at_instability(system, params, states, self.schedule, gained, verdict)
         return states, verdict
+
+
+def drop_if_undersampled(undersampled: Array, riders: Verdict) -> Verdict:
+    """Drop the riders' verdict if the fit failed its test: report UNDERSAMPLED, not BLOW_UP."""
+    return riders._replace(code=jnp.where(undersampled, 0, riders.code))
 
 
 def _advance(

@@ -12,7 +12,7 @@ from ..coordinates import Frame
 from ..core.compiling import jit_for
 from ..core.linalg import join, length, noise
 from ..core.rows import project_rows
-from ..full.norms import Sizes, leaf_norms, per_entry, relative
+from ..full.norms import Sizes, along_row, leaf_norms, relative
 from ..problem.system import System
 
 # A basis is widened when it misses this part of `rtol`, until it misses the second part.
@@ -30,7 +30,7 @@ _MEMORY_SHARE = 1 / 4
 _INCOMPRESSIBLE, _ENOUGH_TO_TELL = 0.9, 512
 
 
-class Factors:
+class Store:
     """Each sample is its coefficients times the basis, in units of each leaf's divisor.
 
     The factors are complex for a ψ whose frame keeps its phase, and otherwise real. Only `finish`
@@ -86,7 +86,7 @@ class Factors:
     def lift(self, c: Inexact[np.ndarray, "samples rank"], index: int) -> np.ndarray:
         """Rows of real fields, in the user's units."""
         rows = c[:, : len(self.bases[index])] @ self.bases[index]
-        rows *= per_entry(self.units, self.layout, self.entries)
+        rows *= along_row(self.units, self.layout, self.entries)
         return np.hstack([rows.real, rows.imag]) if self.is_complex else rows
 
     def norms(self, c: Inexact[np.ndarray, "samples times rank"]) -> Sizes:
@@ -108,7 +108,7 @@ class Factors:
         rows = fields.astype(float)
         if self.is_complex:
             rows = rows[:, : self.entries] + 1j * rows[:, self.entries :]
-        return rows / per_entry(self.units, self.layout, self.entries)
+        return rows / along_row(self.units, self.layout, self.entries)
 
     def _cover(self, index: int, rows: np.ndarray, divisors: Sizes, weights: np.ndarray) -> tuple:
         """The coefficients of the rows, and the squares of their relative errors."""
@@ -139,7 +139,7 @@ class Factors:
         if max(ratios.max(), 1 / ratios.min()) < _OUTDATED:
             return
         for index, (basis, blocks) in enumerate(zip(self.bases, self._blocks, strict=True)):
-            q, r = np.linalg.qr((basis * per_entry(ratios, self.layout, self.entries)).T)
+            q, r = np.linalg.qr((basis * along_row(ratios, self.layout, self.entries)).T)
             self.bases[index], blocks[:] = q.T, [c @ r[:, : c.shape[1]].T for c in blocks]
         self.units = units
 

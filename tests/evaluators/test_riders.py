@@ -14,8 +14,9 @@ import dynrb_jax as drb
 from dynrb_jax import solver
 from dynrb_jax.core import threads
 from dynrb_jax.evaluators.polynomial import PolynomialRider
+from dynrb_jax.evaluators.sampled import start
+from dynrb_jax.problem.inputs import check_inputs
 from dynrb_jax.results.job import Options, prepare
-from dynrb_jax.riders import pool, start
 
 RUN = {
     "rank": 5,
@@ -31,7 +32,8 @@ WAVE = energies.wave(energies.stencil)
 def start_error(initial, params, mesh=None):
     """The largest error of q at the start of a run."""
     problem = drb.Problem(WAVE.hamiltonian, initial)
-    state = prepare(problem, params, [0, 1], Options(**RUN | {"rank": 7}), mesh).state
+    inputs = check_inputs(problem, params, None, mesh)
+    state = prepare(inputs, [0, 1], Options(**RUN | {"rank": 7}), record=False)[0].state
     return np.abs(drb.lift(problem, state)[0] - jax.vmap(initial)(params)[0]).max()
 
 
@@ -40,15 +42,12 @@ def on_the_grid(monkeypatch):
     """How many samples each program starts on the whole grid."""
     counts = []
 
-    def spy(function):
-        def counted(system, params, *args):
-            counts.append(len(params["a"]))
-            return function(system, params, *args)
+    def counted(system, params, *args, project=solver.start.project):
+        counts.append(len(params["a"]))
+        return project(system, params, *args)
 
-        return counted
-
-    for module, name in ((pool, "begin"), (start, "project"), (solver.start, "project")):
-        monkeypatch.setattr(module, name, spy(getattr(module, name)))
+    for module in (start, solver.start):
+        monkeypatch.setattr(module, "project", counted)
     return counts
 
 

@@ -1,21 +1,24 @@
 """The start of a run with many riders, from a pool of the samples in place of them all."""
 
+import functools
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import Array, Float, PyTree
 
-from ..core.chunks import count_samples, take_samples
-from ..core.compiling import jit_for
-from ..core.devices import Devices
-from ..core.linalg import cutoff
-from ..core.status import Verdict, traced
-from ..evaluators.sampled.probes import Picks, pick_probes
-from ..evaluators.sampled.rule import constants_of
-from ..problem.system import System
-from ..solver.start import begin, begin_on, store_weights
-from ..solver.state import State, field_scales
-from .start import SampledStart, chart_if_cheap, fit_start
+from ...core.chunks import count_samples, take_samples
+from ...core.compiling import jit_for
+from ...core.linalg import cutoff
+from ...core.status import Verdict, traced
+from ...methods.evaluator import Time
+from ...problem.inputs import Inputs
+from ...problem.system import System
+from ...solver.start import Starter, begin, begin_on
+from ...solver.state import State, field_scales
+from .probes import Picks, pick_probes
+from .rule import constants_of
+from .start import chart_if_cheap, fit_start
 
 # The pool has this many samples for each probe. Their start costs as much as six of the steps.
 _POOL = 8
@@ -24,28 +27,17 @@ _WORSE = 4
 
 
 def begin_from_pool(
-    system: System,
-    params: PyTree,
-    weights: Float[Array, " samples"] | None,
-    t: Float[Array, ""],
-    rank: int,
-    probes: int,
-    mesh: Devices,
-    tol: Float[Array, ""] | None,
+    inputs: Inputs, t: Time, rank: int, probes: int, tol: Array | None
 ) -> tuple[State, Verdict]:
     """`begin`, with the basis from a pool of the samples, and every sample's start from sites.
 
     If that basis suits the other samples less well, or any input is bad, `begin` takes them all.
     """
-
-    def from_all() -> tuple[State, Verdict]:
-        return begin(system, params, weights, t, rank, mesh, tol)
-
-    if count_samples(params) <= (size := _POOL * probes):
+    from_all = functools.partial(begin, inputs, t, rank, tol)
+    if inputs.count <= (size := _POOL * probes):
         return from_all()
-    fit = jit_for(4 * system.entries * size, _fit_pool)
-    pool, starter = fit(system, params, weights, t, rank, size, mesh, tol)
-    state, usable = _begin_like(pool, starter and starter.settled(), system, params, weights, mesh)
+    pool, starter = jit_for(4 * inputs.system.entries * size, _fit_pool)(inputs, t, rank, size, tol)
+    state, usable = _begin_like(pool, starter and starter.settled(), inputs)
     if traced(usable):
         return jax.lax.cond(usable, lambda: (state, pool.verdict), from_all)
     return (state, pool.verdict) if usable else from_all()
@@ -60,20 +52,13 @@ class _Pool(eqx.Module):
 
 
 def _fit_pool(
-    system: System,
-    params: PyTree,
-    weights: Array | None,
-    t: Array,
-    rank: int,
-    size: int,
-    mesh: Devices,
-    tol: Array | None,
-) -> tuple[_Pool, SampledStart | None]:
-    count = count_samples(params)
-    weights = store_weights(system, weights, count, None)
-    picks = pick_probes(params, _traits(system, params), 0, weights, size, jnp.ones(count, bool))
-    few = take_samples(params, picks.samples)
-    state, verdict = begin(system, few, picks.weights, t, rank, mesh, tol)
+    inputs: Inputs, t: Time, rank: int, size: int, tol: Array | None
+) -> tuple[_Pool, Starter | None]:
+    (system, params, _, mesh), everyone = inputs, jnp.ones(inputs.count, bool)
+    weights = inputs._replace(mesh=None).stored_weights()
+    picks = pick_probes(params, _traits(system, params), 0, weights, size, everyone)
+    few = Inputs(system, take_samples(params, picks.samples), picks.weights, mesh)
+    state, verdict = begin(few, t, rank, tol)
     stretches, largest = field_scales(state, system.frame.field_count)
     pool = _Pool(picks, state, verdict, stretches * largest)
     return pool, fit_start(system, params, state.modes, pool.scales, picks)
@@ -89,17 +74,9 @@ def _traits(system: System, params: PyTree) -> Float[Array, "traits samples"]:
 
 
 @eqx.filter_jit
-def _begin_like(
-    pool: _Pool,
-    starter: SampledStart | None,
-    system: System,
-    params: PyTree,
-    weights: Array | None,
-    mesh: Devices,
-) -> tuple[State, Bool[Array, ""]]:
+def _begin_like(pool: _Pool, starter: Starter | None, inputs: Inputs) -> tuple[State, Array]:
     """All the samples on the pool's basis, and whether that state may be used."""
-    t, modes = pool.state.t, pool.state.modes
-    state, verdict, start = begin_on(system, params, weights, t, modes, mesh, pool.scales, starter)
+    state, verdict, start = begin_on(inputs, pool.state.t, pool.state.modes, pool.scales, starter)
     missed, whole = jax.lax.stop_gradient((start.missed.sum(axis=1), start.whole.sum(axis=1)))
     allowed = (_WORSE * missed + cutoff(missed.dtype) ** 2 * whole)[pool.picks.samples]
     error = jnp.average(missed, weights=state.stored_weights)

@@ -1,50 +1,51 @@
 """A run in which only probes steer. All samples ride, and the two results are compared."""
 
 import dataclasses
+from collections.abc import Callable
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float, PyTree
 
-from ..core import devices
-from ..core.chunks import pad_samples, take_samples
-from ..core.linalg import cutoff, length
-from ..core.status import Status, Verdict, flag
-from ..evaluators.sampled.probes import Picks, pick_probes
-from ..methods.ensemble import coordinates
-from ..solver.evolve import Job, Run, evolve
-from ..solver.state import State, with_only, with_samples_of
-from .replay import Replay
+from ...core import devices
+from ...core.chunks import pad_samples, take_samples
+from ...core.linalg import cutoff, length
+from ...core.status import Status, Verdict, flag
+from ...methods.ensemble import coordinates
+from ...methods.evaluator import Builder
+from ...problem.inputs import Inputs
+from ...solver.evolve import Job, Run, evolve
+from ...solver.replay import Replay, drop_if_undersampled
+from ...solver.state import State, with_only, with_samples_of
+from .probes import Picks, pick_probes
 
 # The `sampling_error` above which a run warns.
-LIMIT = 0.01
+_LIMIT = 0.01
 
 
-def evolve_by_probes(job: Job) -> Run:
-    """Each device runs all the probes, and carries its own share of the samples along."""
+def evolve_by_probes(
+    job: Job, builder: Callable[[Array], Builder], count: int, features: int
+) -> Run:
+    """Each device runs all `count` probes, and carries its own share of the samples along.
+
+    `builder(fitted)` is the evaluator that fits so many `features` to those of the probes.
+    """
     system, params, state, _, _, settings, mesh = job
-    assert settings.evaluator.probes is not None
-    picks, probe_params, probe_state = _pick(
-        params, state, settings.evaluator.probes, settings.record
-    )
-    choice = dataclasses.replace(settings.evaluator, fitted=picks.fitted)
-    recorded = dataclasses.replace(settings, evaluator=choice, record=True)
+    picks, probe_params, probe_state = _pick(params, state, count, settings.record)
+    recorded = dataclasses.replace(settings, record=True)
     probes = job._replace(params=probe_params, state=probe_state, settings=recorded, mesh=None)
-    run = devices.on_every_device(evolve, probes, mesh)
+    run = devices.on_every_device(evolve, (probes, builder(picks.fitted)), mesh)
 
-    replay, all_are_probes = Replay.of(settings.method, run), choice.probes == state.count
-    z, verdicts = replay.advance(
-        system, params, state, mesh, settings.progress and not all_are_probes
-    )
+    replay, all_are_probes = Replay.of(settings.method, run), count == state.count
+    inputs = Inputs(system, params, mesh=mesh)
+    z, verdicts = replay.advance(inputs, state, settings.progress and not all_are_probes)
     if all_are_probes:
         steered = pad_samples(run.states.amplitudes, len(state.stored_weights), axis=-1)
         states, ridden = with_samples_of(run.states, state, steered), None
     else:
-        states, ridden = replay.judge(system, params, state, z, verdicts)
-    error, verdict = _judge(
-        z, run.states.amplitudes, picks, choice.features, run.report.verdict, ridden
-    )
+        states, ridden = replay.judge(inputs, state, z, verdicts)
+    error, verdict = _judge(z, run.states.amplitudes, picks, features, run.report.verdict, ridden)
     report = dataclasses.replace(run.report, verdict=verdict)
     return run._replace(states=states, report=report, picks=picks, sampling_error=error)
 
@@ -67,16 +68,11 @@ def _judge(
     z: Array, steered: Array, picks: Picks, features: int, probes: Verdict, riders: Verdict | None
 ) -> tuple[Float[Array, ""], Verdict]:
     error = _sampling_error(z[..., picks.samples[picks.held]], steered, picks, features)
-    undersampled = ~(error <= LIMIT)
+    undersampled = ~(error <= _LIMIT)
     verdict = flag(undersampled, Status.UNDERSAMPLED, error).then(probes)
     if riders is not None:
         verdict = verdict.then(drop_if_undersampled(undersampled, riders))
     return error, verdict
-
-
-def drop_if_undersampled(undersampled: Array, riders: Verdict) -> Verdict:
-    """Drop the riders' verdict if the fit failed its test: report UNDERSAMPLED, not BLOW_UP."""
-    return riders._replace(code=jnp.where(undersampled, 0, riders.code))
 
 
 def _sampling_error(
@@ -96,7 +92,7 @@ def _sampling_error(
     # A rider drops the directions below the cutoff, where the probes keep them.
     round_off = 10 * cutoff(spread.dtype) * typical(mean, 1)
     distance = typical(ridden - steered[..., picks.held], len(picks.held))
-    errors = jnp.where(distance == 0, 0, distance / jnp.maximum(spread, round_off / LIMIT))
+    errors = jnp.where(distance == 0, 0, distance / jnp.maximum(spread, round_off / _LIMIT))
     errors = jnp.where(jnp.isnan(errors), jnp.inf, errors)
     # With under two probes for each feature, the few that are tested understate others' errors.
     shortage = jnp.maximum(2 * features / picks.fitted.sum(), 1).astype(errors.dtype)
