@@ -12,7 +12,7 @@ from collections.abc import Callable
 import numpy as np
 from jaxtyping import Bool, Float, PyTree
 
-from ..core.chunks import count_samples, take_samples
+from ..core.chunks import count_samples, join_samples, take_samples
 from ..core.devices import Devices
 from ..core.picking import draw
 from ..problem.system import System
@@ -169,6 +169,13 @@ class Referee:
         for mine, better in zip(solves[:4], truth[:4], strict=True):
             mine[checked] = better
         return solves
+
+    def solve_strictly(self, params: PyTree) -> Solves:
+        """The referee's own solves of samples that begin with the pilots."""
+        if (known := len(self.first.fields)) == count_samples(params):
+            return self.first
+        others = self._run(take_samples(params, slice(known, None)), self.ts, self._strict())
+        return join_samples(self.first, others)
 
     def _run(self, params: PyTree, ts: np.ndarray, control: Control) -> Solves:
         before = self.solver.work

@@ -32,10 +32,11 @@ from ..solver.schedule import Schedule
 from ..solver.state import State, at_index, shown_coordinates
 from .solution import Solution
 
-# The accuracy of the first full solves, in the sense of `rtol`.
-_FIRST_ACCURACY = 1e-3
-# They must err this many times less than the solution, unless that is within so many round-offs.
-_MARGIN, _ROUND_OFF = 20, 100
+# The accuracy, in the sense of `rtol`, that the referee is first asked for.
+_FIRST_ACCURACY = 1e-4
+# That must be this many times below the solution's error, unless it is within so many round-offs.
+# The referee's own solves, which give the estimate, err at least three times less again.
+_MARGIN, _ROUND_OFF = 5, 100
 
 
 def estimate_error(
@@ -91,8 +92,7 @@ def _distance(
     while True:
         counts = len(shares), len(shares)
         referee = Referee(system, samples, typical, ts, (allowed, 1), counts, None, _unsettled)
-        while (solves := referee.solve(samples, shares / shares.sum())) is None:
-            pass
+        solves = referee.solve_strictly(samples)
         if not solves.finished.all():
             raise _unsettled()
         distance = float(mean_norm(norm(solves.fields[:, -1] - reduced), shares))
