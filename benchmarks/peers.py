@@ -16,6 +16,7 @@ from jaxtyping import Array, Complex, Float, PyTree
 
 import dynrb_jax as drb
 from dynrb_jax.coordinates import Scaled
+from dynrb_jax.core.compiling import ONE_CORE
 from dynrb_jax.methods.exponential import Weights, step_weights
 from dynrb_jax.methods.unreduced import rk4_step
 
@@ -41,8 +42,11 @@ def in_chunks(solver: Solver, size: int) -> Solver:
     return solve
 
 
-def spread(solver: Solver, size: int, mesh: Mesh) -> Solver:
-    """Compiled, with each device of the mesh working through its own chunks."""
+def spread(solver: Solver, size: int, mesh: Mesh, fixed_steps: bool) -> Solver:
+    """Compiled, with each device of the mesh working through its own chunks.
+
+    Fixed steps get the compiler options of our own full solver. Those make `Tsit5` no faster.
+    """
     each, whole = PartitionSpec(mesh.axis_names), PartitionSpec()
     specs: dict = {"in_specs": (each, whole), "out_specs": each, "check_vma": False}
     on_devices = jax.shard_map(in_chunks(solver, size), mesh=mesh, **specs)
@@ -53,7 +57,8 @@ def spread(solver: Solver, size: int, mesh: Mesh) -> Solver:
         fields = on_devices(jax.tree.map(lambda x: jnp.pad(x, filling, "edge"), params), effort)
         return fields[0][:count], fields[1][:count]
 
-    return jax.jit(solve)
+    tuned = fixed_steps and mesh.devices.flat[0].platform == "cpu"
+    return jax.jit(solve, compiler_options=ONE_CORE if tuned else None)
 
 
 def as_pair(state: Any) -> Pair:

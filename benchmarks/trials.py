@@ -73,7 +73,9 @@ class Track:
             TURNING: functools.partial(peers.turning_etd, self.equation),
             TSIT5: functools.partial(peers.tsit5, self.raw),
         }
-        return peers.spread(builders[full.name](self.case.end), chunk, self.mesh)
+        return peers.spread(
+            builders[full.name](self.case.end), chunk, self.mesh, full.name != TSIT5
+        )
 
     def solve(self, full: Full, params: PyTree) -> Pair:
         return jax.device_get(self.program(full, full.chunks[0])(params, full.effort))

@@ -62,7 +62,7 @@ def program(name: str, method: str, chunk: int) -> Callable[[Params, int], peers
         solver = PLAIN[method](sweep.problem(), sweep.end)
     else:
         solver = jax.vmap(expert, (0, None), axis_name="chunk")
-    solve = peers.spread(solver, chunk, mesh)
+    solve = peers.spread(solver, chunk, mesh, fixed_steps=method != TSIT5)
 
     def by_pace(params: Params, effort: int) -> peers.Pair:
         """A chunk holds samples of like pace, and each core gets its share of the slow ones."""

@@ -9,11 +9,18 @@ import jax
 
 from .status import traced
 
-# The older code generator compiles in half the time. Later versions have only the newer one.
-_OLDER: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
-_SOON = _OLDER if jax.__version_info__ < (0, 11) else {}
+# XLA refuses an option that it does not know, and later versions have dropped some.
+_KNOWN_VERSION = jax.__version_info__ < (0, 11)
+# The older code generator compiles in half the time.
+_OLDER: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False} if _KNOWN_VERSION else {}
 # With these a CPU compiles five times sooner, and the code takes up to ten times as long.
-_HASTY = _SOON | {"xla_backend_optimization_level": 0}
+_HASTY = _OLDER | {"xla_backend_optimization_level": 0}
+# For a program of which every core runs its own: a kernel that is split only waits for the others.
+# Its arrays stay in the cache, so the widest vectors pay.
+ONE_CORE: dict[str, Any] = {}
+if _KNOWN_VERSION:
+    ONE_CORE["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"
+    ONE_CORE["xla_cpu_prefer_vector_width"] = 512
 _MOST_ENTRIES = 2**20
 
 
@@ -41,6 +48,6 @@ def _jit(function: Callable, hasty: bool) -> Callable:
 
 @functools.cache
 def jit_soon(function: Callable, hasty: bool = False, static: tuple[int, ...] = ()) -> Any:
-    """`jax.jit` for calls outside every trace, on loops that the newer generator runs no faster."""
-    options = (_HASTY if hasty else _SOON) if jax.default_backend() == "cpu" else None
+    """`jax.jit` for calls from a thread on each core, outside every trace."""
+    options = (_HASTY if hasty else _OLDER | ONE_CORE) if jax.default_backend() == "cpu" else None
     return jax.jit(function, static_argnums=static, compiler_options=options)
