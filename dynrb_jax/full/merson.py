@@ -39,6 +39,8 @@ _POLYNOMIALS = np.array(
 )
 _PHI_AT_ZERO = np.array([1, 1 / 2, 1 / 6])
 _FINAL_WEIGHTS = np.array([1 / 6, 0, 0, 2 / 3, 1 / 6])
+# Up to π/2, this many terms after the first reach the last digit of a sine or a cosine.
+_SINE_TERMS = 10
 
 
 class Rates(NamedTuple):
@@ -79,17 +81,17 @@ def merson_step(
         k = x if omega is None else x + 1j * omega * y
         first = jnp.where(polynomial[1, 0] == 0, k, first)
         new = integrate(c, node, node * dt * polynomial, (first, previous, k))
-        return (new, y, first, k), None if turn is None else _turning(y, k, x)
+        return (new, y, first, k), None if turn is None else _turning(y, x)
 
     rows = (t + h * _NODES[:-1].astype(h.dtype), nodes[1:], _POLYNOMIALS.astype(dt.dtype), turns)
     # Written out, real stencils run faster; transforms do not, and take longer to compile.
-    found: tuple[Array, Array]
-    (new, last, _, _), found = jax.lax.scan(stage, (c, c, c, c), rows, unroll=omega is None)
+    mu: Array
+    (new, last, _, k), mu = jax.lax.scan(stage, (c, c, c, c), rows, unroll=omega is None)
     if rates is None or turns is None:
         return Step(new, (new - last) / 5, None, 0 * dt)
-    by_rest, mu = found
+    rates = Rates(rates.shift + _turning(last, k), mu[-1])
     turn = dt * (_FINAL_WEIGHTS.astype(dt.dtype) * mu).sum()
-    return Step(turns[-1] * new, (new - last) / 5, Rates(rates.shift + by_rest[-1], mu[-1]), turn)
+    return Step(turns[-1] * new, (new - last) / 5, rates, turn)
 
 
 def _classical(c: Point, node: Array, polynomial: Float[Array, "3 3"], slopes: tuple) -> Point:
@@ -99,7 +101,7 @@ def _classical(c: Point, node: Array, polynomial: Float[Array, "3 3"], slopes: t
 
 def _exponential(angle: Float[Array, " n"]) -> Callable:
     """`_classical` for the angle ωh. It works on real parts, which XLA runs as vectors."""
-    # The sines are dear, so a step takes them once, and raises them to each node.
+    # A step takes the sines once, and raises them to each node.
     sixth, inverse = _phase(angle / 6), 1 / jnp.where(angle == 0, 1, angle)
 
     def integrate(c: Point, node: Array, polynomial: Float[Array, "3 3"], slopes: tuple) -> Point:
@@ -135,13 +137,18 @@ def _phi(x: Array, inverse: Array, phase: Array) -> list[Complex[Array, " n"]]:
     ]
 
 
-def _turning(c: Point, *velocities: Point) -> tuple[Array, ...]:
-    """For each velocity X, the μ that makes ‖X + iμc‖ least. Zero where |c|² is out of range."""
-    total = (c.real**2 + c.imag**2).sum()
+def _turning(c: Point, x: Point) -> Float[Array, ""]:
+    """For the velocity X, the μ that makes ‖X + iμc‖ least. Zero where |c|² is out of range."""
+    total, product = (c.real**2 + c.imag**2).sum(), (c.imag * x.real - c.real * x.imag).sum()
     usable = (total > 0) & (total < jnp.inf)
-    products = ((c.imag * x.real - c.real * x.imag).sum() for x in velocities)
-    return tuple(jnp.where(usable, x, 0) / jnp.where(usable, total, 1) for x in products)
+    return jnp.where(usable, product, 0) / jnp.where(usable, total, 1)
 
 
 def _phase(angle: Array) -> Array:
-    return jax.lax.complex(jnp.cos(angle), -jnp.sin(angle))
+    """exp(−i·angle), from the series of half the angle. A CPU runs XLA's own sines one by one."""
+    half = jnp.clip(angle / 2 - np.pi * jnp.round(angle / (2 * np.pi)), -np.pi / 2, np.pi / 2)
+    square, cos, sinc = half * half, jnp.ones_like(half), jnp.ones_like(half)
+    for n in range(2 * _SINE_TERMS, 0, -2):
+        cos = 1 - square * (1 / ((n - 1) * n)) * cos
+        sinc = 1 - square * (1 / (n * (n + 1))) * sinc
+    return jax.lax.complex(1 - 2 * square * sinc * sinc, -2 * half * sinc * cos)

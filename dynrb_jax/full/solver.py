@@ -20,8 +20,9 @@ from ..core.compiling import jit_soon
 from ..core.devices import Devices
 from ..core.threads import count_cores, map_threads
 from ..problem.system import System
+from .multiplier import find_multiplier
 from .splittings import Splitting
-from .stepping import BATCH, Control, advance, begin
+from .stepping import BATCH, LEAST_MOTION, Control, advance, begin
 
 MOST_STEPS = 200_000
 # The steps of one call. The host can stop a run only between calls.
@@ -103,11 +104,13 @@ class FullSolver:
             (take_samples(as_resumed(params), np.minimum(r, count - 1)), r < count) for r in rows
         ]
         self._started += rows.size * self.system.entries
+        # Over the whole run a multiplier must err less than one step may, however little ψ moves.
+        defect = LEAST_MOTION * control.tolerance / (np.ptp(ts) or 1)
         if self._hasty != (hasty := self._started <= _HASTY_ENTRIES):
             self._hasty = hasty
             # Compiled here, or every thread would.
-            self._solve(np.repeat(ts[:1], 2), control, most, calls[0])
-        solve = functools.partial(self._solve, ts, control, most + len(ts))
+            self._solve(np.repeat(ts[:1], 2), control, defect, most, calls[0])
+        solve = functools.partial(self._solve, ts, control, defect, most + len(ts))
         results, times = zip(*map_threads(solve, calls, self.mesh), strict=True)
         self.work += self.batch * sum(x.tries.reshape(-1, self.batch).max(1).sum() for x in results)
         self.busiest, places = max(times, key=len), np.argsort(rows, axis=None)[:count]
@@ -137,11 +140,13 @@ class FullSolver:
         return rows.swapaxes(0, 1).reshape(calls, -1)
 
     def _solve(
-        self, ts: np.ndarray, control: Control, most: int, call: tuple
+        self, ts: np.ndarray, control: Control, defect: float, most: int, call: tuple
     ) -> tuple[Solves, np.ndarray]:
         batch, genuine = call
         sample, progress, row = self._begin(self._hasty, ts, batch)
         row, failed, blur = devices.on_host((row, progress.failed, sample.blur))
+        if sample.multiplier and not (devices.on_host(sample.multiplier.defect) <= defect).all():
+            sample = sample._replace(multiplier=None)
         rows, angles, steps = [row], [np.zeros(self.size)], [np.zeros((self.size, 0))]
         reached, tries = np.full(self.size, ts[0]), np.zeros(self.size, int)
         for start, end in itertools.pairwise(ts):
@@ -207,8 +212,11 @@ def _times_of(lengths: Float[np.ndarray, " tries"], ts: np.ndarray) -> np.ndarra
 
 def _begin(where: tuple[Devices, int], system: tuple, ends: jax.Array, *samples: PyTree) -> tuple:
     def on_sample(shared: tuple, *sample: PyTree) -> tuple:
-        constants, progress, fields = begin(*shared, *sample)
-        return constants, progress, jnp.hstack(fields)
+        system, splitting, ends = shared
+        constants, progress, fields = begin(system, splitting, ends, *sample)
+        maps = splitting.maps(system, constants.own)
+        multiplier = find_multiplier(system, maps, fields, constants.params, ends[0])
+        return constants._replace(multiplier=multiplier), progress, jnp.hstack(fields)
 
     return _over_samples(on_sample, where, (*system, ends), samples)
 

@@ -13,6 +13,7 @@ from ..core.linalg import noise
 from ..core.rows import Fields
 from ..problem.system import System
 from .merson import Rates, merson_step
+from .multiplier import Multiplier, local_gradient
 from .splittings import Maps, Point, Splitting
 
 BATCH = "batch"
@@ -56,6 +57,8 @@ class Sample(NamedTuple):
     start: Point
     # The round-off in the velocity.
     blur: Float[Array, " parts"]
+    # If there is one, it stands in for the transforms in ∇H.
+    multiplier: Multiplier | None = None
 
 
 class Progress(NamedTuple):
@@ -209,7 +212,10 @@ def _stepper(system: System, splitting: Splitting, sample: Sample) -> tuple[Maps
     maps = splitting.maps(system, sample.own)
 
     def velocity(c: Point, t: Array) -> Point:
-        return maps.force(system.gradient(_fields(maps, sample, c), sample.params, t))
+        arguments = _fields(maps, sample, c), sample.params, t
+        if sample.multiplier is None:
+            return maps.force(system.gradient(*arguments))
+        return maps.force(local_gradient(system, *arguments)) + sample.multiplier.rates * c
 
     return maps, functools.partial(merson_step, velocity, maps.omega)
 

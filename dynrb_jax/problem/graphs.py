@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable, Hashable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +15,7 @@ from ..tracing.islands import Chart, chart_of
 from ..tracing.programs import signature_of
 from ..tracing.simplify import simplified
 from ..tracing.terms import UNKNOWN, Terms, terms_of
+from ..tracing.transforms import linear_transforms
 from .problem import replaced
 from .system import System
 
@@ -50,6 +52,15 @@ class Function:
     def is_polynomial(self) -> bool:
         """Whether it is a polynomial in the parameters as well as the state."""
         return not any(UNKNOWN in powers for powers in self.terms)
+
+    @functools.cached_property
+    def transforms(self) -> list[Value]:
+        return linear_transforms(self.graph)
+
+    def known(self, system: System, fields: Fields, sample: PyTree, t: Array) -> dict[Value, Any]:
+        """The graph's inputs, for `evaluate`."""
+        arrays = jax.tree.leaves((_functions(system), t, fields, sample))
+        return dict(zip(self.graph.inputs, arrays, strict=True))
 
     @functools.cached_property
     def _chart(self) -> Chart:

@@ -43,3 +43,10 @@ def test_waves_under_a_parabolic_force_are_exact_at_any_step():
         lambda t, c: forced(c, t), (0.3, 10.3), START, "DOP853", rtol=1e-13, atol=1e-13
     ).y[:, -1]
     np.testing.assert_allclose(one_step(forced, OMEGA, None, 10.0).c, true, atol=1e-9)
+
+
+def test_free_waves_keep_their_digits_over_many_turns():
+    omega = np.concatenate([np.linspace(-40, 40, 801), np.geomspace(1e-12, 1e6, 200)])
+    ones, h = jnp.ones(len(omega), complex), jnp.array(1.0)
+    found = merson_step(lambda c, t: -1j * omega * c, omega, ones, None, 0 * h, h).c
+    assert (np.abs(found - np.exp(-1j * omega)) < 1e-14 * (1 + np.abs(omega))).all()
