@@ -64,3 +64,14 @@ def with_failed(solution, samples, since):
     amplitudes = np.array(solution.states.amplitudes)
     amplitudes[since:, :, samples] = np.nan
     return eqx.tree_at(lambda s: s.states.amplitudes, solution, jax.device_put(amplitudes))
+
+
+def structure_of(frame, size):
+    """T J Tᵀ for the frame's map T from canonical coordinates: B, if the frame is right."""
+    pairs = frame.pairs(size)
+    t = np.hstack(frame.directions(jnp.eye(pairs, dtype=complex)))[: 2 * pairs].T
+    return t @ canonical(pairs) @ t.T
+
+
+def canonical(pairs):
+    return np.kron([[0, 1], [-1, 0]], np.eye(pairs))

@@ -47,7 +47,10 @@ def _jit(function: Callable, hasty: bool) -> Callable:
 
 
 @functools.cache
-def jit_soon(function: Callable, hasty: bool = False, static: tuple[int, ...] = ()) -> Any:
-    """`jax.jit` for calls from a thread on each core, outside every trace."""
-    options = (_HASTY if hasty else _OLDER | ONE_CORE) if jax.default_backend() == "cpu" else None
-    return jax.jit(function, static_argnums=static, compiler_options=options)
+def jit_soon(
+    function: Callable, hasty: bool = False, static: tuple[int, ...] = (), one_core: bool = False
+) -> Any:
+    """`jax.jit` for calls outside every trace, on loops that the newer generator runs no faster."""
+    options = _HASTY if hasty else _OLDER | (ONE_CORE if one_core else {})
+    on_cpu = jax.default_backend() == "cpu"
+    return jax.jit(function, static_argnums=static, compiler_options=options if on_cpu else None)

@@ -38,7 +38,7 @@ def check_request(evaluator: Request | None, options: Sampled | None = None) -> 
 def plan_settings(request: Request) -> dict[str, Any]:
     """Undo `check_request`, as the two fields of a `Plan`."""
     name, options = ("sampled", request) if isinstance(request, Sampled) else (request, Sampled())
-    return {"evaluator": name, "options": options}
+    return {"evaluator": name, "sampling": options}
 
 
 def is_exact(name: str | None) -> bool:

@@ -146,7 +146,8 @@ def _turning(c: Point, x: Point) -> Float[Array, ""]:
 
 def _phase(angle: Array) -> Array:
     """exp(−i·angle), from the series of half the angle. A CPU runs XLA's own sines one by one."""
-    half = jnp.clip(angle / 2 - np.pi * jnp.round(angle / (2 * np.pi)), -np.pi / 2, np.pi / 2)
+    # Only the round-off of a huge angle reaches the limits, where the derivative would be lost.
+    half = jnp.clip(angle / 2 - np.pi * jnp.round(angle / (2 * np.pi)), -2, 2)
     square, cos, sinc = half * half, jnp.ones_like(half), jnp.ones_like(half)
     for n in range(2 * _SINE_TERMS, 0, -2):
         cos = 1 - square * (1 / ((n - 1) * n)) * cos

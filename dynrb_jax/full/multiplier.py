@@ -33,7 +33,8 @@ def find_multiplier(
     system: System, maps: Maps, fields: Fields, sample: PyTree, t: Array
 ) -> Multiplier | None:
     """None if ∇H has no such transforms. Any `fields` at which it is defined will do."""
-    if not system.layout.is_complex or maps.omega is None:
+    # One norm could not test several leaves, since a small one may be fed by a large one.
+    if not system.layout.is_complex or len(system.layout.shapes) > 1 or maps.omega is None:
         return None
     if not (function := _gradient_of(system, sample)).transforms:
         return None

@@ -40,6 +40,8 @@ _DRIVEN_RUN, _DRIVEN_GAP = 1 / 101.3, 0.618
 _FIRST_STEP = 1 / 123.6
 # Past so many entries in all, the start is worth compiling again with optimisations.
 _HASTY_ENTRIES = 2**22
+# A sample of up to so many entries fits in the cache of one core. A larger one may use several.
+_ONE_CORE_ENTRIES = 2**17
 
 
 class Solves(NamedTuple):
@@ -87,6 +89,7 @@ class FullSolver:
         self.batch = each * (1 if mesh is None else mesh.size)
         self.size, self._static = self.batch * max(batches, 1), (mesh, each)
         self.work, self.busiest = 0, np.zeros(0)
+        self._advance = jit_soon(_advance, False, (0,), system.entries <= _ONE_CORE_ENTRIES)
         self._started = 0
         self._hasty: bool | None = None
 
@@ -104,13 +107,13 @@ class FullSolver:
             (take_samples(as_resumed(params), np.minimum(r, count - 1)), r < count) for r in rows
         ]
         self._started += rows.size * self.system.entries
-        # Over the whole run a multiplier must err less than one step may, however little ψ moves.
-        defect = LEAST_MOTION * control.tolerance / (np.ptp(ts) or 1)
+        # With this defect a multiplier errs over the run as one step may, however little ψ moves.
+        harmless = LEAST_MOTION * control.tolerance / (np.ptp(ts) or 1)
         if self._hasty != (hasty := self._started <= _HASTY_ENTRIES):
             self._hasty = hasty
             # Compiled here, or every thread would.
-            self._solve(np.repeat(ts[:1], 2), control, defect, most, calls[0])
-        solve = functools.partial(self._solve, ts, control, defect, most + len(ts))
+            self._solve(np.repeat(ts[:1], 2), control, harmless, most, calls[0])
+        solve = functools.partial(self._solve, ts, control, harmless, most + len(ts))
         results, times = zip(*map_threads(solve, calls, self.mesh), strict=True)
         self.work += self.batch * sum(x.tries.reshape(-1, self.batch).max(1).sum() for x in results)
         self.busiest, places = max(times, key=len), np.argsort(rows, axis=None)[:count]
@@ -121,7 +124,7 @@ class FullSolver:
         rows = np.zeros(self.size, int)
         sample, progress, _ = self._begin(True, ts, take_samples(as_resumed(params), rows))
         step = first_control(self.system, ts, 1), ts[[0, -1]], True, rows, sample, progress
-        jit_soon(_advance, False, (0,)).lower(*self._arguments(*step))
+        self._advance.lower(*self._arguments(*step))
 
     def _begin(self, hasty: bool | None, ts: np.ndarray, batch: Resumed) -> tuple:
         system = self.system, self.splitting
@@ -140,12 +143,12 @@ class FullSolver:
         return rows.swapaxes(0, 1).reshape(calls, -1)
 
     def _solve(
-        self, ts: np.ndarray, control: Control, defect: float, most: int, call: tuple
+        self, ts: np.ndarray, control: Control, harmless: float, most: int, call: tuple
     ) -> tuple[Solves, np.ndarray]:
         batch, genuine = call
         sample, progress, row = self._begin(self._hasty, ts, batch)
         row, failed, blur = devices.on_host((row, progress.failed, sample.blur))
-        if sample.multiplier and not (devices.on_host(sample.multiplier.defect) <= defect).all():
+        if sample.multiplier and not (devices.on_host(sample.multiplier.defect) <= harmless).all():
             sample = sample._replace(multiplier=None)
         rows, angles, steps = [row], [np.zeros(self.size)], [np.zeros((self.size, 0))]
         reached, tries = np.full(self.size, ts[0]), np.zeros(self.size, int)
@@ -155,7 +158,7 @@ class FullSolver:
             alive, running, fresh = ~failed, ~failed, True
             while fresh or running.any():
                 step = limits, gap, fresh, genuine * (most - tries), sample, progress
-                progress, report = jit_soon(_advance, False, (0,))(*self._arguments(*step))
+                progress, report = self._advance(*self._arguments(*step))
                 row, lengths, running, failed, elapsed, angle = devices.on_host(report)
                 steps.append(lengths[:, : np.isfinite(lengths).sum(axis=1).max()])
                 tries, fresh = tries + np.isfinite(lengths).sum(axis=1), False

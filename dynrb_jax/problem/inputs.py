@@ -41,5 +41,7 @@ def check_inputs(
 
 def placed_inputs(system: System, params: PyTree, weights: Numbers | None, mesh: Devices) -> Inputs:
     """For parameters that are known to suit the system."""
-    samples = place((params, check_weights(weights, count_samples(params))), mesh, 0)
+    samples = params, check_weights(weights, count_samples(params))
+    # A mesh of one device counts as none, but its axes may still be explicit.
+    samples = devices.without_explicit_axes(samples) if mesh is None else place(samples, mesh, 0)
     return Inputs(place(system, mesh), *samples, mesh)

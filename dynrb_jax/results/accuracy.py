@@ -116,7 +116,8 @@ def _pick(x: Float[np.ndarray, "samples directions"], count: int) -> tuple[np.nd
     vectors, values, _ = np.linalg.svd(x, full_matrices=False)
     leverage = (vectors[:, values >= 1e-6 * values[0]] ** 2).sum(axis=1)
     chance = (1 / len(x) + leverage / leverage.sum()) / 2
-    order = np.argsort(chance)
+    # The most outlying come first, and so set the steps.
+    order = np.argsort(-chance)
     places, stands_for = draw_evenly(chance[order], count, 0.5)
     return order[places], stands_for / chance[order[places]]
 

@@ -95,7 +95,7 @@ def prepare(inputs: Inputs, ts: Numbers, options: Options, record: bool) -> tupl
         rank, request = options.rank, check_request(options.evaluator)
         schedule_of = functools.partial(check_times, ts, options.dt)
     else:
-        rank, request = plan.rank, check_request(plan.evaluator, plan.options)
+        rank, request = plan.rank, check_request(plan.evaluator, plan.sampling)
         inputs, schedule_of = apply_plan(plan, inputs), functools.partial(plan_schedule, plan, ts)
     (system, params, _, mesh), method = inputs, check_method(options.method)
     method.check(system)

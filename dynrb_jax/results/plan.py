@@ -112,7 +112,7 @@ class Plan(eqx.Module):
     edges: tuple[float, ...] = eqx.field(static=True)
     layout: Layout = eqx.field(static=True)
     degree: int | None = eqx.field(static=True)
-    options: Sampled = eqx.field(static=True)
+    sampling: Sampled = eqx.field(static=True)
     route: Route = eqx.field(static=True)
     # Arrays, so that plans that differ only in how they were found share a compiled program.
     reason: Int[ArrayLike, ""]

@@ -58,7 +58,7 @@ def plan_entries(plan: Plan) -> Entries:
         "pairs": plan.frame.pairs(plan.layout.size),
         **{name: getattr(plan, name) for name in plain},
         **{name: for_file(getattr(plan, name)).astype(float) for name in floats},
-        **in_folder("sampled", dataclasses.asdict(plan.options)),
+        **in_folder("sampled", dataclasses.asdict(plan.sampling)),
     }
     if plan.samples is not None:
         entries |= tree_entries("samples", plan.samples, by_attribute=True)
@@ -96,7 +96,7 @@ def read_plan(archive: Archive) -> Plan:
         edges=tuple(edges.tolist()),
         layout=layout,
         degree=_optional_count(archive, "degree"),
-        options=Sampled(*(_optional_count(archive, f"sampled/{x}") for x in ("sites", "probes"))),
+        sampling=Sampled(*(_optional_count(archive, f"sampled/{x}") for x in ("sites", "probes"))),
         route=route,
         reason=np.int32(archive.read("reason", "integer", within=range(len(Reason)))),
         attempts=attempts,

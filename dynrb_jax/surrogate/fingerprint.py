@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
+from ..core import devices
 from ..core.archive import Archive, Entries, complex_name, for_file
 from ..core.chunks import count_samples, take_samples
 from ..core.linalg import dot
@@ -129,7 +130,7 @@ def rules_apply(archive: Archive, predict: Predict, params: PyTree, states: Stat
     dtype, shape = states.layout.dtype, (*states.modes.shape[:2], len(samples))
     old = archive.read("check/ridden", complex_name(dtype), shape)
     try:
-        new = for_file(predict(take_samples(params, samples)))
+        new = devices.on_host(predict(take_samples(params, samples)))
     except Exception:  # Rules for other islands may fail in any way.
         return False
     size = np.abs(old).max(axis=(1, 2), keepdims=True, where=np.isfinite(old), initial=0)

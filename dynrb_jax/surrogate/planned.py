@@ -20,6 +20,9 @@ class PlannedPredictor(Predictor):
 
     fitted: Fitted | None
 
+    def describe(self) -> str:
+        return "solved in full" if self.fitted is None else "interpolated"
+
     def predict(self, fitted: Solution, inputs: Inputs, progress: bool) -> Prediction:
         assert fitted.plan is not None
         if self.fitted is not None:

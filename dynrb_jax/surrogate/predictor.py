@@ -37,6 +37,10 @@ class Predictor(eqx.Module):
         return False
 
     @abc.abstractmethod
+    def describe(self) -> str:
+        """How new samples are solved, for the surrogate's summary."""
+
+    @abc.abstractmethod
     def predict(self, fitted: Solution, inputs: Inputs, progress: bool) -> Prediction:
         """Solve new samples.
 
@@ -70,6 +74,9 @@ class ReducedPredictor(Predictor):
     @property
     def tied_to_graph(self) -> bool:
         return isinstance(self.carrier, Replay) and self.carrier.rider.tied_to_graph
+
+    def describe(self) -> str:
+        return "free of N" if isinstance(self.carrier, Replay) else "lifted"
 
     def predict(self, fitted: Solution, inputs: Inputs, progress: bool) -> Prediction:
         start, error, unfitted, (before, after) = _begin(self, inputs)

@@ -118,9 +118,8 @@ class Surrogate(eqx.Module):
         write_archive(path, "surrogate", entries)
 
     def __repr__(self) -> str:
-        cost = "lifted" if self.steering.evaluator == "lifted" else "free of N"
-        cost = {"reduced": cost, "full": "solved in full"}.get(self.steering.route, "interpolated")
-        return f"Surrogate({describe_size(self.solution.states)}, new samples {cost})"
+        size = describe_size(self.solution.states)
+        return f"Surrogate({size}, new samples {self.predictor.describe()})"
 
 
 def fit_ensemble(inputs: Inputs, ts: Numbers, options: Options) -> Surrogate:

@@ -1,5 +1,6 @@
 """One step of the full solver, against SciPy."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -50,3 +51,13 @@ def test_free_waves_keep_their_digits_over_many_turns():
     ones, h = jnp.ones(len(omega), complex), jnp.array(1.0)
     found = merson_step(lambda c, t: -1j * omega * c, omega, ones, None, 0 * h, h).c
     assert (np.abs(found - np.exp(-1j * omega)) < 1e-14 * (1 + np.abs(omega))).all()
+
+
+def test_the_derivative_by_the_frequency_holds_at_every_angle():
+    def end(omega):
+        ones, h = jnp.ones(len(omega), complex), jnp.array(1.0)
+        return merson_step(lambda c, t: -1j * omega * c, omega, ones, None, 0 * h, h).c
+
+    omega = 3 * np.pi * np.arange(40.0)
+    slope = jax.jvp(end, (omega,), (np.ones(40),))[1]
+    np.testing.assert_allclose(slope, -1j * np.exp(-1j * omega), atol=1e-11)

@@ -67,3 +67,15 @@ def test_a_multiplier_stands_in_only_where_it_is_exact(name, monkeypatch):
         sample = {key: values[index] for key, values in PARAMS.items()}
         np.testing.assert_allclose(found, by_scipy(hamiltonian, sample), atol=1e-6)
     assert bool(used) == exact
+
+
+def test_a_large_leaf_feeds_a_small_one_however_weakly():
+    def hamiltonian(psi, s):
+        large, small = (jnp.fft.fft(psi[name]) for name in "ab")
+        coupling = 1e-14 * (large.conj() * small).real
+        return jnp.sum(K**2 * (density(large) + density(small)) + 2 * coupling) / 16
+
+    problem = drb.Problem.complex(hamiltonian, lambda s: {"a": 1e14 + 0 * X, "b": 1 + 0 * X})
+    system, _ = check_system(problem, PARAMS)
+    fields = FullSolver(system, OwnFourier(), 3)(PARAMS, TS, first_control(system, TS, 1e-5)).fields
+    np.testing.assert_allclose(fields[:, -1, 16:32] + 1j * fields[:, -1, 48:], 1 - 0.5j, atol=1e-6)

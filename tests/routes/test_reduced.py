@@ -214,6 +214,14 @@ def test_a_field_that_stays_zero_and_a_run_of_no_length():
 
 
 @pytest.mark.slow
+def test_params_may_have_the_explicit_axes_of_one_device():
+    mesh = jax.make_mesh((1,), ("x",), (jax.sharding.AxisType.Explicit,))
+    params = jax.device_put(PARAMS, jax.NamedSharding(mesh, jax.P("x")))
+    solution = solve(WAVES, params, TS, rtol=1e-3)
+    assert true_error(solution, functools.partial(waves, PARAMS)) <= 1e-3
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("short", ["rank", "steps", "sites"])
 def test_a_plan_that_misses_is_mended(monkeypatch, short):
     """Each case spoils the first plan in one way."""
