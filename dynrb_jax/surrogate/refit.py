@@ -10,7 +10,6 @@ import dataclasses
 import jax
 import numpy as np
 
-from ..core import devices
 from ..core.status import all_clear
 from ..evaluators.choice import choose_evaluator
 from ..problem.inputs import Inputs
@@ -43,9 +42,9 @@ def refitted(surrogate: Surrogate, system: System) -> Surrogate | None:
     run = choice.run(job)
 
     # From the new basis to the saved one, which `tol` has rotated.
-    axes = devices.on_host(solution.states.modes).conj() @ devices.on_host(run.states.modes).mT
+    axes = np.asarray(solution.states.modes).conj() @ np.asarray(run.states.modes).mT
     errors = sum(float(x) for x in (solution.sampling_error, run.sampling_error) if x is not None)
-    if not _agree(solution.states, axes @ devices.on_host(run.states.amplitudes), errors):
+    if not _agree(solution.states, axes @ np.asarray(run.states.amplitudes), errors):
         return None
     new = ReducedPredictor.of(job, choice, run)
     carrier = new.carrier
@@ -61,7 +60,7 @@ def refitted(surrogate: Surrogate, system: System) -> Surrogate | None:
 
 def _agree(saved: State, new: np.ndarray, sampling_error: float) -> bool:
     """Whether new amplitudes are the saved ones, to within the errors of both runs."""
-    old = devices.on_host(saved.amplitudes)
+    old = np.asarray(saved.amplitudes)
     ran = np.isfinite(old).all(axis=(1, 2))
     old, new = old[ran], new[ran]
     distance, spread, size = (
