@@ -1,15 +1,15 @@
 """The entries for the form of a state, and for the map from the solver's coordinates to it."""
 
 import dataclasses
-import itertools
 import operator
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from ..core.archive import Archive, Entries, for_file
-from ..core.schema import Codec, Entry, Schema
+from ..core.schema import Codec, Entry, Maybe, Numbered, OneOf, Record, Schema
 from ..core.trees import read_tree, tree_entries
 from .base import Frame
 from .canonical import Fourier, LeafwiseFourier, NormalModes, Scaled
@@ -17,72 +17,77 @@ from .layout import ONE_ARRAY, Layout
 from .poisson import DensePoisson, FourierPoisson
 
 _MOST_AXES = 64
-_BALANCED = {"frequencies": Entry("frame/frequencies", "real", "pairs")}
-_FOURIER = _BALANCED | {"turns": Entry("frame/turns", "bool", "leaves", optional=True)}
-_POISSON = {
-    "frequencies": _BALANCED["frequencies"]._replace(optional=True),
+_FREQUENCIES = Entry("frame/frequencies", "real", "pairs")
+_FOURIER: Schema = {
+    "frequencies": _FREQUENCIES,
+    "turns": Maybe(Entry("frame/turns", "bool", "leaves")),
+}
+_POISSON: Schema = {
+    "frequencies": Maybe(_FREQUENCIES),
     "casimirs": Entry("frame/kernel", "real", "casimirs size"),
 }
-_STRETCH = {"stretch": Entry("frame/stretch", "real", None)}
-_NORMAL_MODES = {
+_STRETCH: Schema = {"stretch": Entry("frame/stretch", "real", None)}
+_STRETCHES: Schema = {
+    "stretches": Numbered(Entry("frame/stretch", "real", None, to=jnp.atleast_1d))
+}
+_NORMAL_MODES: Schema = {
+    "frequencies": _FREQUENCIES,
     "positions": Entry("frame/positions", "real", "size size"),
     "momenta": Entry("frame/momenta", "real", "size size"),
 }
-_MATRIX = {
+_MATRIX: Schema = {
     "waves": Entry("frame/waves", "complex", "pairs size"),
     "inverse": Entry("frame/inverse", "real", "size size"),
 }
-_MULTIPLIER = {
+_MULTIPLIER: Schema = {
     "symbol": Entry("frame/symbol", "real", "grid"),
-    "wavenumbers": Entry("frame/wavenumbers", "index", "pairs", most="last_entry"),
+    "wavenumbers": Entry("frame/wavenumbers", "index", "pairs", within="size"),
 }
-_FRAMES: dict[str, tuple[type[Frame], Schema]] = {
-    "scaled": (Scaled, _STRETCH),
-    "fourier": (Fourier, _FOURIER | _STRETCH),
-    "fourier_leaves": (LeafwiseFourier, _FOURIER),
-    "normal_modes": (NormalModes, _BALANCED | _NORMAL_MODES),
-    "poisson_matrix": (DensePoisson, _POISSON | _MATRIX),
-    "poisson_fourier": (FourierPoisson, _POISSON | _MULTIPLIER),
+_FRAMES = {
+    "scaled": Record(Scaled, _STRETCH),
+    "fourier": Record(Fourier, _FOURIER | _STRETCH),
+    "fourier_leaves": Record(LeafwiseFourier, _FOURIER | _STRETCHES),
+    "normal_modes": Record(NormalModes, _NORMAL_MODES),
+    "poisson_matrix": Record(DensePoisson, _POISSON | _MATRIX),
+    "poisson_fourier": Record(FourierPoisson, _POISSON | _MULTIPLIER),
 }
+_FRAME = OneOf("frame/kind", _FRAMES)
 
 
-def frame_entries(frame: Frame, dtype: np.dtype) -> Entries:
-    kind = next(kind for kind, (cls, _) in _FRAMES.items() if type(frame) is cls)
-    entries = {"frame/kind": kind, **Codec(dtype).write(_FRAMES[kind][1], frame)}
-    for leaf, stretch in enumerate(getattr(frame, "stretches", ())):
-        entries[f"frame/stretch/{leaf}"] = for_file(stretch).astype(dtype)
-    # Without the entry, as in every file of version 1, the scheme is Lawson's.
-    off_centre = frame.off_centre is not None and bool(for_file(frame.off_centre))
-    return entries | {"frame/off_centre": off_centre or None}
+class FrameForm(NamedTuple):
+    """A frame with so many pairs, which must suit this layout."""
 
+    layout: Layout
+    pairs: int
+    name: str = _FRAME.name
 
-def read_frame(archive: Archive, layout: Layout, pairs: int) -> Frame:
-    kind, size = archive.choice("frame/kind", _FRAMES), layout.size
-    cls, schema = _FRAMES[kind]
-    casimirs = cls.field_count * size - 2 * pairs
-    archive.require(
-        casimirs >= 0 if cls.field_count == 1 else casimirs == 0,
-        f"`modes` of length {pairs} do not go with `shape` {layout.shape}",
-    )
-    sizes = {"pairs": pairs, "casimirs": casimirs, "leaves": len(layout.shapes)}
-    codec = Codec(layout.dtype, grid=layout.shape, size=size, last_entry=size - 1, **sizes)
-    arrays = codec.read(archive, schema)
-    if cls is LeafwiseFourier:
-        names = (f"frame/stretch/{leaf}" for leaf in itertools.count())
-        each = {x: Entry(x, "real", None) for x in itertools.takewhile(archive.__contains__, names)}
-        arrays["stretches"] = tuple(map(jnp.atleast_1d, codec.read(archive, each).values()))
-    frame = cls(**arrays)
-    archive.require(frame.fits(layout.shape), f"`frame/stretch` is not for {layout.describe()}")
-    if isinstance(frame, FourierPoisson):
-        negative = np.flatnonzero(np.asarray(frame.symbol) < 0)
+    def write(self, frame: Frame, codec: Codec) -> Entries:
+        # Without the entry, as in every file of version 1, the scheme is Lawson's.
+        off_centre = frame.off_centre is not None and bool(for_file(frame.off_centre))
+        return _FRAME.write(frame, codec) | {"frame/off_centre": off_centre or None}
+
+    def read(self, archive: Archive, codec: Codec) -> Frame:
+        layout, pairs, _ = self
+        fields = _FRAMES[archive.choice(self.name, _FRAMES)].kind.field_count
+        casimirs = fields * layout.size - 2 * pairs
         archive.require(
-            np.array_equal(np.sort(frame.wavenumbers), negative),
-            "`frame/wavenumbers` are not those at which `frame/symbol` is negative",
+            casimirs >= 0 if fields == 1 else casimirs == 0,
+            f"`modes` of length {pairs} do not go with `shape` {layout.shape}",
         )
-    if not archive.optional("frame/off_centre", "bool", ()):
-        return frame
-    archive.require(frame.frequencies is not None, "`frame/off_centre` goes with no frequencies")
-    return dataclasses.replace(frame, off_centre=jax.device_put(np.True_))
+        codec.sizes.update(pairs=pairs, casimirs=casimirs, leaves=len(layout.shapes))
+        codec.sizes.update(grid=layout.shape, size=layout.size)
+        frame = _FRAME.read(archive, codec)
+        archive.require(frame.fits(layout.shape), f"`frame/stretch` is not for {layout.describe()}")
+        if isinstance(frame, FourierPoisson):
+            negative = np.flatnonzero(np.asarray(frame.symbol) < 0)
+            archive.require(
+                np.array_equal(np.sort(frame.wavenumbers), negative),
+                "`frame/wavenumbers` are not those at which `frame/symbol` is negative",
+            )
+        if not archive.optional("frame/off_centre", "bool", ()):
+            return frame
+        archive.require(frame.frequencies is not None, "`frame/off_centre` has no frequencies")
+        return dataclasses.replace(frame, off_centre=jax.device_put(np.True_))
 
 
 def layout_entries(layout: Layout) -> Entries:

@@ -1,24 +1,25 @@
-"""Read what the evaluators' `entries` have written. Each is known by one of its own."""
+"""The entries for the evaluators' riders and starters."""
 
-from typing import Any
-
-from jaxtyping import PyTree
-
-from ..core.archive import Archive
-from ..methods.evaluator import Rider
-from ..solver.start import Starter
-from ..solver.state import State
+from ..core.schema import AnyOf, Entry, Maybe, Record, Schema, Tree, as_tuples, count_entry
+from .monomials import Monomials
 from .polynomial import PolynomialRider
 from .sampled.evaluator import SiteRider
-from .sampled.start import SampledStart
+from .sampled.start import SKETCH, SampledStart
 
-_RIDERS: dict[str, Any] = {"rider/features": SiteRider, "monomials/sizes": PolynomialRider}
-
-
-def read_rider(archive: Archive, states: State, params: PyTree, tape: PyTree) -> Rider:
-    kind = next((kind for entry, kind in _RIDERS.items() if entry in archive), PolynomialRider)
-    return kind.read(archive, states, params, tape)
-
-
-def read_starter(archive: Archive, state: State, fields: int) -> Starter | None:
-    return SampledStart.read(archive, state, fields) if "start/sketches" in archive else None
+# Far past any degree that can be compiled.
+_DEGREES = range(1000)
+_MONOMIALS: Schema = {
+    "sizes": Entry("sizes", "index", "groups", to=as_tuples),
+    "blocks": Entry("degrees", "index", "terms groups", _DEGREES, as_tuples),
+}
+RIDER = AnyOf(
+    (
+        Record(SiteRider, {name: count_entry(name, 0) for name in ("features", "own")}, "rider"),
+        Record(PolynomialRider, {"monomials": Record(Monomials, _MONOMIALS, "monomials")}),
+    )
+)
+_START: Schema = {
+    "sketches": Entry("sketches", "real", f"fields {SKETCH} directions"),
+    "rule": Tree("rule"),
+}
+STARTER = Maybe(Record(SampledStart, _START, "start"))

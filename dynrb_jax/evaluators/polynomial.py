@@ -9,7 +9,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable
-from typing import ClassVar, Self
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -17,7 +17,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
-from ..core.archive import Archive, Entries
 from ..core.chunks import map_chunks
 from ..core.linalg import dot, split
 from ..core.rows import Fields
@@ -25,7 +24,6 @@ from ..core.status import Cause, Status, Verdict, flag
 from ..geometry.derivatives import Convergence
 from ..methods.evaluator import Coordinates, Evaluator, Products, Ride, Rider, Riders, Time, turn
 from ..problem.system import System
-from ..solver.state import State
 from .base import Choice
 from .costs import COMPILING, COMPILING_EXPANSION, MONOMIAL_COST, Cost, Parts, Size
 from .lifted import Lifted, both_products
@@ -33,8 +31,6 @@ from .monomials import Monomials, polarize
 
 # The samples that are lifted too, to test the expansion. Cancellation affects all samples alike.
 _COMPARED = 4
-# Far past any degree that can be compiled.
-_DEGREES = range(1000)
 
 
 class PolynomialRider(Rider):
@@ -56,37 +52,16 @@ class PolynomialRider(Rider):
 
         return ride(velocity, kept, z)
 
-    def chunk_size(self, dtype: np.dtype) -> int:
+    def chunk_size(self, rank: int, dtype: np.dtype) -> int:
         return self.monomials.chunk_size(dtype)
 
-    def entries(self) -> Entries:
-        return {
-            "monomials/sizes": np.array(self.monomials.sizes, np.int64),
-            "monomials/degrees": np.array(self.monomials.blocks, np.int64),
-        }
-
-    @classmethod
-    def read(cls, archive: Archive, states: State, params: PyTree, tape: PyTree) -> Self:
-        directions, dtype = 2 * states.modes.shape[1] + len(states.casimirs), states.layout.dtype
-        widths = np.array([math.prod(leaf.shape[1:]) for leaf in jax.tree.leaves(params)])
-        sizes = archive.read("monomials/sizes", "integer", (1 + len(widths),))
-        degrees = archive.read("monomials/degrees", "integer", (None, len(sizes)), _DEGREES)
-        archive.require(
-            np.array_equal(sizes, [directions, *widths * degrees[:, 1:].any(axis=0)]),
-            "`monomials/sizes` does not go with the rank and the parameters",
-        )
-        monomials = Monomials(tuple(sizes.tolist()), tuple(map(tuple, degrees.tolist())))
-        leaves = jax.tree.leaves(tape)
-        archive.require(
-            all(np.finfo(x.dtype).dtype == dtype for x in leaves if eqx.is_inexact_array(x)),
-            f"the arrays under `tape/` are not all in {dtype}",
-        )
+    def suits(self, directions: int, dtype: np.dtype, params: PyTree, tape: PyTree) -> bool:
+        mine, leaves = self.monomials, jax.tree.leaves(tape)
+        expected = Monomials.of_gradient(frozenset(mine.blocks), directions, params)
+        typed = all(np.finfo(x.dtype).dtype == dtype for x in leaves if eqx.is_inexact_array(x))
         # Tracing a ride lists the monomials, so bound their number first.
-        archive.require(
-            monomials.count <= sum(math.prod(leaf.shape[2:]) for leaf in leaves) or not leaves,
-            "the arrays under `tape/` do not go with the schedule and the monomials",
-        )
-        return cls(monomials)
+        most = sum(math.prod(leaf.shape[2:]) for leaf in leaves) if leaves else math.inf
+        return typed and mine.sizes == expected.sizes and mine.count <= most
 
 
 class Polynomial(Evaluator):

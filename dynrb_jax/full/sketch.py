@@ -5,9 +5,8 @@ With Y the solves at one time, a row for each sample, keep only W = ΩY and S = 
 Cevher, 2017). Both sums are linear in Y, so the derivative needs no more memory than they do.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float, PyTree
@@ -19,21 +18,13 @@ from ..core.rows import project_rows
 from ..geometry.derivatives import leading_rows, orthonormalize
 from ..problem.system import System
 from .solver import batch_size
-from .traced import Stepping, solve_batch
+from .traced import Solving, solve_batch
 
 # W has twice the rank's rows and these few more, and S twice as many columns as that. The error is
 # then about twice that of the best basis before the rank is cut, and close to it after.
 _EXTRA = 4
 # The random sums of each sample that test the factors.
 _TESTS = 16
-
-
-class Keeping(eqx.Module):
-    """How to factor solves: at this rank, in these units, and ψ as complex numbers or not."""
-
-    units: Float[Any, " entries"]
-    rank: int = eqx.field(static=True)
-    is_complex: bool = eqx.field(static=True)
 
 
 class Sketched(NamedTuple):
@@ -50,31 +41,30 @@ class Sketched(NamedTuple):
 @full_precision
 def sketch(
     system: System,
-    stepping: Stepping,
-    keeping: Keeping,
+    solving: Solving,
     ts: Float[Array, " times"],
     params: PyTree,
     weights: Float[Array, " samples"],
     mesh: devices.Devices,
 ) -> Sketched:
     """Solve the samples. Those of more than the mean weight count for more in the basis."""
-    count, dtype, entries = count_samples(params), system.layout.dtype, len(keeping.units)
-    rank, width = min(keeping.rank, count, entries), min(2 * keeping.rank + _EXTRA, count, entries)
+    count, dtype, entries = count_samples(params), system.layout.dtype, len(solving.units)
+    rank, width = min(solving.rank, count, entries), min(2 * solving.rank + _EXTRA, count, entries)
     roots = jnp.sqrt(jnp.maximum(jax.lax.stop_gradient(weights / weights.mean()), 1))[:, None]
     omega = roots * _random(count, width, dtype, seed=0)
     psi = _random(entries, min(2 * width + 1, entries), dtype, seed=1)
     tests = noise((entries, _TESTS), dtype, seed=2) * (3 / _TESTS) ** 0.5
-    units = jax.lax.stop_gradient(keeping.units).astype(dtype)
+    units = jax.lax.stop_gradient(solving.units).astype(dtype)
 
     def on_device(axis: str | None, shared: tuple, samples: tuple) -> tuple:
-        system, stepping, ts, units, right = shared
+        system, solving, ts, units, right = shared
 
         def on_chunk(chunk: tuple, genuine: Array) -> tuple:
-            paths = solve_batch(system, stepping, ts, chunk[0])
+            paths = solve_batch(system, solving, ts, chunk[0])
             start = tuple(jnp.split(paths.fields[:, 0], system.frame.field_count, axis=1))
             finite = jnp.isfinite(paths.fields).all(axis=2)
             y = jnp.where(finite[..., None], paths.fields, 0)
-            y = (jax.lax.complex(*jnp.split(y, 2, axis=2)) if keeping.is_complex else y) / units
+            y = (jax.lax.complex(*jnp.split(y, 2, axis=2)) if solving.is_complex else y) / units
             each = (dot(y, right), project_rows(start, system.frame.kernel(start)), finite)
             return (*each, *paths[1:]), jnp.einsum("sk,ste->tke", chunk[1] * genuine[:, None], y)
 
@@ -84,7 +74,7 @@ def sketch(
     stored = devices.padded_count(count, mesh)
     samples = (pad_samples(params, stored), jnp.pad(omega, ((0, stored - count), (0, 0))))
     run = devices.on_each_device(on_device, mesh, (None, 0), (0, None))
-    each, w = run((system, stepping, ts, units, jnp.hstack([tests, psi])), samples)
+    each, w = run((system, solving, ts, units, jnp.hstack([tests, psi])), samples)
     sums, casimirs, finite, angles, reached = jax.tree.map(lambda x: x[:count], each)
 
     def factor(at_one_time: tuple) -> tuple:
@@ -95,7 +85,7 @@ def sketch(
         axes = leading_rows(roots * z, rank)
         z, q = gram(z, axes), mix(axes, q)
         missed = length(jax.lax.stop_gradient(sums[:, :_TESTS] - dot(z, dot(q, tests))))
-        r, modes = _in_frame(system, q * units, keeping.is_complex)
+        r, modes = _in_frame(system, q * units, solving.is_complex)
         return modes, dot(z, r), missed
 
     modes, z, missed = jax.lax.map(factor, (w, sums.swapaxes(0, 1)))

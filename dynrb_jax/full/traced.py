@@ -5,7 +5,7 @@ The steps are found with no derivative. For a derivative they are taken again, i
 
 import functools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -18,12 +18,18 @@ from .splittings import Splitting
 from .stepping import BATCH, Control, advance, begin, replay
 
 
-class Stepping(eqx.Module):
-    """How to step, and the most steps that may be tried in one gap between saved times."""
+class Solving(eqx.Module):
+    """How a plan off the reduced route makes its full solves, and how it factors them."""
 
     splitting: Splitting
     control: Control
+    # The most steps that may be tried in one gap between saved times.
     most: int = eqx.field(static=True)
+    # The factors have this rank and these units, and hold ψ as complex numbers or not.
+    rank: int = eqx.field(static=True)
+    units: Float[Any, " entries"]
+    is_complex: bool = eqx.field(static=True)
+    rtol: Float[Any, ""]
 
 
 class Paths(NamedTuple):
@@ -35,13 +41,13 @@ class Paths(NamedTuple):
 
 
 def solve_batch(
-    system: System, stepping: Stepping, ts: Float[Array, " times"], params: PyTree
+    system: System, solving: Solving, ts: Float[Array, " times"], params: PyTree
 ) -> Paths:
-    return _solve((system, params), jax.lax.stop_gradient((stepping, ts)))
+    return _solve((system, params), jax.lax.stop_gradient((solving, ts)))
 
 
 @eqx.filter_custom_jvp
-def _solve(inputs: tuple[System, PyTree], settings: tuple[Stepping, Array]) -> Paths:
+def _solve(inputs: tuple[System, PyTree], settings: tuple[Solving, Array]) -> Paths:
     return _over_batch(_find, inputs, settings)[0]
 
 
@@ -63,17 +69,17 @@ def _over_batch(function: PyTree, inputs: tuple, settings: tuple, *others: Array
     )
 
 
-def _find(system: System, stepping: Stepping, ts: Array, params: PyTree) -> tuple[Paths, Array]:
+def _find(system: System, solving: Solving, ts: Array, params: PyTree) -> tuple[Paths, Array]:
     """One sample's path, and its steps in each gap, in blocks."""
-    sample, first, start = begin(system, stepping.splitting, ts[jnp.array([0, -1])], params)
-    side = math.isqrt(stepping.most) + 1
+    sample, first, start = begin(system, solving.splitting, ts[jnp.array([0, -1])], params)
+    side = math.isqrt(solving.most) + 1
 
     def cross(carry: tuple, gap: Array) -> tuple:
         now, reached = carry
-        longest = longest_step(system, stepping.control, jnp.abs(gap[1]))
-        control, now = stepping.control._replace(longest=longest), _at_new_gap(now)
+        longest = longest_step(system, solving.control, jnp.abs(gap[1]))
+        control, now = solving.control._replace(longest=longest), _at_new_gap(now)
         after, fields, lengths = advance(
-            system, stepping.splitting, control, gap, side**2, sample, now
+            system, solving.splitting, control, gap, side**2, sample, now
         )
         failed = after.failed | (after.elapsed < jnp.abs(gap[1]))
         reached = jnp.where(now.failed, reached, gap[0] + jnp.sign(gap[1]) * after.elapsed)
@@ -87,12 +93,12 @@ def _find(system: System, stepping: Stepping, ts: Array, params: PyTree) -> tupl
     return _paths(start, *saved[:2], reached), saved[2]
 
 
-def _repeat(system: System, stepping: Stepping, ts: Array, params: PyTree, lengths: Array) -> Paths:
-    sample, first, start = begin(system, stepping.splitting, ts[jnp.array([0, -1])], params)
+def _repeat(system: System, solving: Solving, ts: Array, params: PyTree, lengths: Array) -> Paths:
+    sample, first, start = begin(system, solving.splitting, ts[jnp.array([0, -1])], params)
 
     @jax.checkpoint
     def cross(now: PyTree, steps: tuple[Array, Array]) -> tuple:
-        now, fields = replay(system, stepping.splitting, *steps, sample, _at_new_gap(now))
+        now, fields = replay(system, solving.splitting, *steps, sample, _at_new_gap(now))
         return now, (jnp.hstack(fields), now.angle)
 
     _, (rows, angles) = jax.lax.scan(cross, first, (_gaps(ts), lengths))

@@ -8,7 +8,6 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Complex, Float, Int, PyTree
 
-from ..core.archive import Entries
 from ..core.linalg import join
 from ..core.rows import Fields
 from ..core.status import Verdict, all_clear
@@ -55,12 +54,12 @@ class Rider(eqx.Module):
         """Repeat one step, from what was `kept` of its record."""
 
     @abc.abstractmethod
-    def chunk_size(self, dtype: np.dtype) -> int:
+    def chunk_size(self, rank: int, dtype: np.dtype) -> int:
         """How many samples to carry at once."""
 
-    @abc.abstractmethod
-    def entries(self) -> Entries:
-        """For a file. `evaluators.files` reads them."""
+    def suits(self, directions: int, dtype: np.dtype, params: PyTree, tape: PyTree) -> bool:
+        """Whether a rider from a file may be tried on these samples and this tape."""
+        return True
 
     def request(self, tape: PyTree) -> Any:
         """If it is `tied_to_graph`: the `evaluator` to ask for, to record such a tape again."""

@@ -61,7 +61,7 @@ def follow(inputs: Inputs, plan: Plan) -> Followed:
     shares = inputs._replace(mesh=None).stored_weights()
     solved = params if interpolant is None else _with_constants(plan.samples, params)
     counted = shares if interpolant is None else jnp.ones(count_samples(solved), shares.dtype)
-    found = sketch(system, plan.solving.stepping, plan.solving.keeping, ts, solved, counted, mesh)
+    found = sketch(system, plan.solving, ts, solved, counted, mesh)
 
     missed, most = found.missed**2, (_MOST_MISSED * plan.solving.rtol) ** 2
     lost = (jnp.average(missed, axis=0, weights=counted) > most).any()
@@ -73,7 +73,7 @@ def follow(inputs: Inputs, plan: Plan) -> Followed:
         finite = found.started & finite_samples(shares[:, None] > 0, params)
         verdict = flag(~finite.all(), Status.NOT_FINITE, jnp.argmin(finite)).then(verdict)
     else:
-        angles = found.angles if plan.solving.keeping.is_complex else None
+        angles = found.angles if plan.solving.is_complex else None
         fitted = interpolant.fit(Values(found.values, angles), solved)
         values, unfitted, bad = interpolated(fitted, params)
         verdict, unfitted = bad.then(verdict), unfitted | lost

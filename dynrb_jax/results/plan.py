@@ -20,8 +20,7 @@ from ..core.status import traced
 from ..core.values import Numbers
 from ..evaluators.choice import EvaluatorName
 from ..evaluators.sampled.options import Sampled
-from ..full.sketch import Keeping
-from ..full.traced import Stepping
+from ..full.traced import Solving
 from ..interpolation.interpolant import Interpolant
 from ..problem.checks import same_structure
 from ..problem.inputs import Inputs
@@ -76,14 +75,6 @@ _REASONS = {
     Reason.UNFITTABLE_BUT_LOW_RANK: "these parameters cannot be interpolated, but the rank is low",
     Reason.FAILURES: "some samples fail, and nothing is interpolated across them",
 }
-
-
-class Solving(eqx.Module):
-    """How a plan off the reduced route makes and keeps its full solves."""
-
-    stepping: Stepping
-    keeping: Keeping
-    rtol: Float[ArrayLike, ""]
 
 
 class Plan(eqx.Module):

@@ -1,160 +1,99 @@
 """The entries under `plan/`."""
 
-import dataclasses
-from typing import Any, get_args
+from typing import get_args
 
-import jax
 import numpy as np
 
-from ..coordinates.files import frame_entries, layout_entries, read_frame, read_layout
-from ..coordinates.layout import Layout
+from ..coordinates.files import FrameForm, layout_entries, read_layout
 from ..core.archive import Archive, Entries, for_file, in_folder
 from ..core.chunks import count_samples
-from ..core.schema import Codec, Entry
-from ..core.trees import read_tree, tree_entries
+from ..core.schema import Codec, Entry, Maybe, OneOf, Record, Schema, Tree, as_tuples, count_entry
 from ..evaluators.choice import EvaluatorName
 from ..evaluators.sampled.options import Sampled
-from ..full.sketch import Keeping
 from ..full.splittings import OwnFourier, Plain, Shared
 from ..full.stepping import Control
-from ..full.traced import Stepping
+from ..full.traced import Solving
 from ..interpolation.interpolant import Interpolant
 from ..interpolation.points import Standardiser
-from .plan import ROUTES, Plan, Reason, Solving
+from .plan import ROUTES, Plan, Reason
 
-_SPLITTINGS = {"plain": Plain, "own": OwnFourier, "shared": Shared}
-_CONTROL = {
-    "tolerance": Entry("control/tolerance", "time"),
-    "typical": Entry("control/typical", "time", "parts"),
-    "first": Entry("control/first", "time"),
-    "longest": Entry("control/longest", "time"),
+ROUTE = OneOf("route", {name: name for name in ROUTES})
+_PAIRS = count_entry("pairs")
+_SAMPLING: Schema = {name: Maybe(count_entry(name)) for name in ("sites", "probes")}
+_CONTROL: Schema = {
+    **{name: Entry(name, "time") for name in ("tolerance", "first", "longest")},
+    "typical": Entry("typical", "time", "parts"),
 }
-_STANDARDISER = {
-    "varying": Entry("varying", "index", "dims", most="last_column"),
+_STANDARDISER: Schema = {
+    "varying": Entry("varying", "index", "dims", within="columns"),
     "labels": Entry("labels", "bool", "dims"),
     **{name: Entry(name, "time", "dims") for name in ("knees", "centre", "spread")},
 }
-_LIMITS = {"limits": Entry("limits", "time", "ends columns")}
-_CELLS = {
-    "boxes": Entry("boxes", "time", "cells ends dims"),
+INTERPOLANT: Schema = {
+    "limits": Entry("limits", "time", "2 columns"),
+    "standardiser": Record(Standardiser, _STANDARDISER),
+    "boxes": Entry("boxes", "time", "cells 2 dims"),
     "metrics": Entry("metrics", "time", "cells dims dims"),
     **{name: Entry(name, "bool", "cells") for name in ("gaussian", "unwound")},
     **{name: Entry(name, "time", "cells") for name in ("jitters", "radii")},
-    "rows": Entry("rows", "index", "cells nodes"),
+    "rows": Entry("rows", "index", "cells nodes", within=range(-1, 2**31)),
     "nodes": Entry("nodes", "time", "cells nodes dims"),
     "doubtful": Entry("doubtful", "bool", "cells nodes"),
 }
-_COUNTS = range(1, 2**31)
+
+
+def _schema(frame: FrameForm) -> Schema:
+    shared = Record(Shared, {"frame": frame})
+    splittings = {"plain": Record(Plain), "own": Record(OwnFourier), "shared": shared}
+    solving: Schema = {
+        "splitting": OneOf("splitting", splittings),
+        "control": Record(Control, _CONTROL, "control"),
+        "most": count_entry("most_steps"),
+        "rank": count_entry("rank"),
+        "units": Entry("units", "time", "entries"),
+        "is_complex": Entry("complex", "bool", to=bool),
+        "rtol": Entry("rtol", "time", to=np.asarray),
+    }
+    return {
+        "frame": frame,
+        "route": ROUTE,
+        "rank": count_entry("rank"),
+        "evaluator": OneOf("evaluator", {name: name for name in get_args(EvaluatorName)}),
+        **{name: Entry(name, "time", to=np.float64) for name in ("error", "speedup")},
+        **{name: Entry(name, "time", name, to=as_tuples) for name in ("saved", "edges")},
+        "degree": Maybe(count_entry("degree")),
+        "sampling": Record(Sampled, _SAMPLING, "sampled"),
+        "reason": Entry("reason", "code", within=range(len(Reason)), to=np.int32),
+        "attempts": Entry("attempts", "time", "attempts 5", to=np.asarray),
+        "samples": Maybe(Tree("samples", by_attribute=True)),
+        "solving": Maybe(Record(Solving, solving, "solving")),
+        "interpolant": Maybe(Record(Interpolant, INTERPOLANT, "interpolant")),
+    }
 
 
 def plan_entries(plan: Plan) -> Entries:
     if for_file(plan.reason).ndim:
         raise ValueError("This is a batch of plans from `vmap`, but a file holds one.")
-    dtype, plain = plan.layout.dtype, ("route", "rank", "evaluator", "degree", "reason")
-    floats = ("error", "speedup", "saved", "edges", "attempts")
-    entries = {
-        **layout_entries(plan.layout),
-        **frame_entries(plan.frame, dtype),
-        "pairs": plan.frame.pairs(plan.layout.size),
-        **{name: getattr(plan, name) for name in plain},
-        **{name: for_file(getattr(plan, name)).astype(float) for name in floats},
-        **in_folder("sampled", dataclasses.asdict(plan.sampling)),
-    }
-    if plan.samples is not None:
-        entries |= tree_entries("samples", plan.samples, by_attribute=True)
-    if plan.solving is not None:
-        entries |= in_folder("solving", _solving_entries(plan.solving, dtype))
-    if plan.interpolant is not None:
-        entries |= in_folder("interpolant", interpolant_entries(plan.interpolant))
-    return in_folder("plan", entries)
+    layout, pairs = plan.layout, plan.frame.pairs(plan.layout.size)
+    entries = Codec(layout.dtype).write(_schema(FrameForm(layout, pairs)), plan)
+    return in_folder("plan", {**layout_entries(layout), _PAIRS.name: pairs, **entries})
 
 
 def read_plan(archive: Archive) -> Plan:
     archive = archive.under("plan")
-    layout, pairs = read_layout(archive), _count(archive, "pairs")
-    saved, edges = (archive.read(name, "float64", (None,)) for name in ("saved", "edges"))
-    archive.require(np.isin(saved, edges).all(), "`plan/edges` miss a saved time")
-    attempts = archive.read("attempts", "float64", (None, 5))
+    layout = read_layout(archive)
+    codec = Codec(layout.dtype)
+    frame = FrameForm(layout, _PAIRS.read(archive, codec))
+    plan = Plan(layout=layout, **codec.read(archive, _schema(frame)))
+    archive.require(np.isin(plan.saved, plan.edges).all(), "`plan/edges` miss a saved time")
+    attempts = np.asarray(plan.attempts)
     known = np.isin(attempts[:, 0], range(-1, len(ROUTES))).all() and attempts[0, 0] >= 0
     archive.require(known and np.isfinite(attempts[:, :4]).all(), "`plan/attempts` is no history")
-    route: Any = archive.choice("route", ROUTES)
-    evaluator: Any = archive.choice("evaluator", get_args(EvaluatorName))
-    samples = interpolant = None
-    if route == "interpolated" or "samples/skeleton" in archive:
-        samples = read_tree(archive, "samples")
-    if route == "interpolated":
+    parts = plan.solving is not None, plan.interpolant is not None
+    needed = plan.route != "reduced", plan.route == "interpolated"
+    archive.require(parts == needed, f"the entries under `plan/` are not those of {plan.route}")
+    if plan.interpolant is not None:
         with archive.blamed("`plan/samples/` holds no samples"):
-            count = count_samples(samples)
-        interpolant = read_interpolant(archive.under("interpolant"), count)
-    return Plan(
-        frame=read_frame(archive, layout, pairs),
-        rank=_count(archive, "rank"),
-        evaluator=evaluator,
-        error=np.float64(archive.read("error", "float64")),
-        speedup=np.float64(archive.read("speedup", "float64")),
-        saved=tuple(saved.tolist()),
-        edges=tuple(edges.tolist()),
-        layout=layout,
-        degree=_optional_count(archive, "degree"),
-        sampling=Sampled(*(_optional_count(archive, f"sampled/{x}") for x in ("sites", "probes"))),
-        route=route,
-        reason=np.int32(archive.read("reason", "integer", within=range(len(Reason)))),
-        attempts=attempts,
-        solving=None
-        if route == "reduced"
-        else _read_solving(archive.under("solving"), layout, pairs),
-        interpolant=interpolant,
-        samples=samples,
-    )
-
-
-def interpolant_entries(interpolant: Interpolant) -> Entries:
-    codec = Codec(np.dtype(float))
-    return codec.write(_STANDARDISER, interpolant.standardiser) | codec.write(
-        _LIMITS | _CELLS, interpolant
-    )
-
-
-def read_interpolant(archive: Archive, count: int) -> Interpolant:
-    """For so many solved samples."""
-    codec = Codec(np.dtype(float), ends=2)
-    limits = codec.read(archive, _LIMITS)
-    codec.sizes["last_column"] = codec.sizes["columns"] - 1
-    standardiser = Standardiser(**codec.read(archive, _STANDARDISER))
-    archive.read("rows", "integer", None, within=range(-1, count))
-    return Interpolant(standardiser, **limits, **codec.read(archive, _CELLS))
-
-
-def _solving_entries(solving: Solving, dtype: np.dtype) -> Entries:
-    stepping, keeping = solving.stepping, solving.keeping
-    splitting = stepping.splitting
-    return {
-        "splitting": next(name for name, kind in _SPLITTINGS.items() if type(splitting) is kind),
-        **(frame_entries(splitting.frame, dtype) if isinstance(splitting, Shared) else {}),
-        **Codec(dtype).write(_CONTROL, stepping.control),
-        "most_steps": stepping.most,
-        "units": for_file(keeping.units).astype(float),
-        "rank": keeping.rank,
-        "complex": keeping.is_complex,
-        "rtol": for_file(solving.rtol).astype(float),
-    }
-
-
-def _read_solving(archive: Archive, layout: Layout, pairs: int) -> Solving:
-    kind: Any = _SPLITTINGS[archive.choice("splitting", _SPLITTINGS)]
-    splitting = Shared(read_frame(archive, layout, pairs)) if kind is Shared else kind()
-    control = Control(**Codec(layout.dtype).read(archive, _CONTROL))
-    units = jax.device_put(archive.read("units", "float64", (None,)))
-    return Solving(
-        Stepping(splitting, control, _count(archive, "most_steps")),
-        Keeping(units, _count(archive, "rank"), bool(archive.read("complex", "bool"))),
-        archive.read("rtol", "float64"),
-    )
-
-
-def _count(archive: Archive, name: str) -> int:
-    return int(archive.read(name, "integer", within=_COUNTS))
-
-
-def _optional_count(archive: Archive, name: str) -> int | None:
-    return int(archive.read(name, "integer", within=range(2**31))) if name in archive else None
+            count = count_samples(plan.samples)
+        archive.require(np.max(plan.interpolant.rows) < count, "`plan/samples/` lacks some nodes")
+    return plan

@@ -13,11 +13,10 @@ from ..core.chunks import take_samples
 from ..core.status import Status
 from ..evaluators.choice import plan_settings
 from ..full.norms import along_row
-from ..full.sketch import Keeping
-from ..full.traced import Stepping
+from ..full.traced import Solving
 from ..problem.system import System
 from ..results.following import saved_states, solution_of
-from ..results.plan import Plan, Reason, Route, Solving, as_rows
+from ..results.plan import Plan, Reason, Route, as_rows
 from ..results.solution import Solution
 from .interpolated import Interpolation
 from .store import encode
@@ -72,8 +71,12 @@ def _solving_plan(sweep: Sweep, interpolation: Interpolation | None) -> Plan:
     rank = store.entries if store.rank >= sweep.count else store.rank
     units = along_row(store.units, system.layout, store.entries)
     solving = Solving(
-        Stepping(referee.solver.splitting, referee.control, most),
-        Keeping(units, rank, store.is_complex),
+        referee.solver.splitting,
+        referee.control,
+        most,
+        rank,
+        units,
+        store.is_complex,
         np.asarray(sweep.rtol),
     )
     others: dict[str, Any] = {"solving": solving}

@@ -66,7 +66,7 @@ class Replay(Carrier):
         # The steering samples may be spread over a mesh, and no step reads them.
         steps = dataclasses.replace(self, steering=None)  # type: ignore[arg-type]
         arguments = (steps, system, params, start.amplitudes, start.casimirs)
-        least = self.rider.chunk_size(system.layout.dtype)
+        least = self.rider.chunk_size(len(start.modes), system.layout.dtype)
         if mesh is None and (shares := count_shares(arguments, start.amplitudes, least)) > 1:
             return fill_shares(
                 _advance_share, arguments, len(start.stored_weights), shares, progress
@@ -96,7 +96,7 @@ def _advance(
     replay: Replay, system: System, samples: tuple, shown: Array | None
 ) -> tuple[Saved, Verdict]:
     """`samples` holds the parameters, the amplitudes and the Casimirs, each with samples last."""
-    dtype, count, rider = system.layout.dtype, samples[1].shape[1], replay.rider
+    dtype, (rank, count), rider = system.layout.dtype, samples[1].shape, replay.rider
     tick = progress_bar(shown, "sample")
 
     def on_chunk(chunk: tuple) -> tuple:
@@ -114,7 +114,7 @@ def _advance(
         z = join(saved)
         return z if replay.axes is None else jax.vmap(mix)(replay.axes, z), verdicts
 
-    return fill_chunks(on_chunk, (*samples, jnp.arange(count)), rider.chunk_size(dtype))
+    return fill_chunks(on_chunk, (*samples, jnp.arange(count)), rider.chunk_size(rank, dtype))
 
 
 @eqx.filter_jit

@@ -11,7 +11,6 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from ..coordinates import Modes
 from ..core import devices
-from ..core.archive import Entries
 from ..core.chunks import chunk_size, finite_samples, map_chunks, pad_samples
 from ..core.compiling import jit_for
 from ..core.devices import Devices
@@ -51,10 +50,6 @@ class Starter(eqx.Module):
     @abc.abstractmethod
     def settled(self) -> "Starter | None":
         """Outside a trace, None if it has failed its test, so that only one way is compiled."""
-
-    @abc.abstractmethod
-    def entries(self) -> Entries:
-        """For a file. `evaluators.files` reads them."""
 
 
 def dual_directions(system: System, modes: Modes) -> Fields:

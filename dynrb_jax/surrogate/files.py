@@ -7,30 +7,33 @@ import numpy as np
 from jaxtyping import PyTree
 
 from ..core.archive import Archive, Entries
-from ..core.schema import Codec, Entry
+from ..core.schema import Codec, Entry, Maybe, Record, Schema
 from ..core.status import Verdict
 from ..core.trees import key_paths, read_tree, tree_entries
-from ..evaluators.files import read_starter
+from ..evaluators.files import STARTER
+from ..interpolation.interpolant import Fitted, Interpolant
+from ..interpolation.kernels import Values
 from ..results.files import codec_of
+from ..results.plan_files import INTERPOLANT
 from ..results.solution import Solution
 from ..solver.replay import Replay
 from ..solver.state import at_index
 from .coverage import Coverage
 from .fingerprint import Predict, witness_entries
-from .planned import PlannedPredictor, planned_entries, read_planned
+from .planned import PlannedPredictor
 from .predictor import Predictor, ReducedPredictor
 from .tape import read_replay, replay_entries
 
-_VERDICT = {"where": Entry("status_at", "time")}
-_START = {
+_VERDICT: Schema = {"where": Entry("status_at", "time")}
+_START: Schema = {
     "modes": Entry("start/modes", "complex", "rank pairs"),
     "amplitudes": Entry("start/amplitudes", "complex", "rank samples"),
 }
-_UNITS = {
+_UNITS: Schema = {
     "scales": Entry("coverage/scales", "real", "fields"),
     "size": Entry("coverage/size", "real"),
 }
-_COVERAGE = {
+_COVERAGE: Schema = {
     "metric": Entry("coverage/metric", "real", "directions directions"),
     "centre": Entry("coverage/centre", "real", "directions"),
     "most_missed": Entry("coverage/most_missed", "real"),
@@ -38,13 +41,27 @@ _COVERAGE = {
 }
 
 
+_LIKE: Schema = {
+    "coefficients": Entry("coefficients", "complex", "1 times values"),
+    "angles": Maybe(Entry("angles", "float", "1 times")),
+}
+_FITTED: Schema = {
+    "interpolant": Record(Interpolant, INTERPOLANT),
+    "weights": Entry("weights", "float", "cells nodes k"),
+    "means": Entry("means", "float", "cells k"),
+    "like": Record(Values, _LIKE),
+}
+_PLANNED = Record(PlannedPredictor, {"fitted": Maybe(Record(Fitted, _FITTED, "fitted"))})
+
+
 def fit_entries(
-    predictor: Predictor, verdict: Verdict, params: PyTree, predict: Predict
+    solution: Solution, predictor: Predictor, verdict: Verdict, predict: Predict
 ) -> Entries:
+    codec, params = codec_of(solution.states), solution.params
     entries = {"params/paths": key_paths(params), **tree_entries("params", params)}
-    entries |= Codec(np.dtype(float)).write(_VERDICT, verdict)
+    entries |= codec.write(_VERDICT, verdict)
     if isinstance(predictor, PlannedPredictor):
-        return entries | planned_entries(predictor)
+        return entries | _PLANNED.write(predictor, codec)
     assert isinstance(predictor, ReducedPredictor)
     start, carrier, coverage = predictor.start, predictor.carrier, predictor.coverage
     if not isinstance(carrier, Replay):
@@ -54,13 +71,13 @@ def fit_entries(
             '`evaluator="polynomial"`. Neither applies if H is linear in a parameter as large as a '
             "field: keep the parameters and `fit` again, or save `surrogate.solution`."
         )
-    codec, starter = codec_of(carrier.steering), predictor.starter and predictor.starter.settled()
+    starter = predictor.starter and predictor.starter.settled()
     return entries | {
         **codec.write(_START, start),
         **codec.write(_UNITS | _COVERAGE, coverage),
         **{f"coverage/range/{i}": limits for i, limits in enumerate(coverage.ranges)},
-        **replay_entries(carrier),
-        **({} if starter is None else starter.entries()),
+        **replay_entries(carrier, codec),
+        **({} if starter is None else STARTER.write(starter, codec)),
         **(witness_entries(predict, params) if predictor.tied_to_graph else {}),
     }
 
@@ -78,14 +95,18 @@ def read_fit(archive: Archive, solution: Solution) -> tuple[Verdict, Predictor]:
     first, codec = at_index(solution.states, 0), codec_of(solution.states)
     verdict = Verdict(solution.status, **codec.read(archive, _VERDICT))
     if solution.route != "reduced":
-        return verdict, read_planned(archive, solution)
+        codec.sizes["values"] = len(first.modes) + len(first.casimirs)
+        planned, plan = _PLANNED.read(archive, codec), solution.plan
+        whole = (planned.fitted is None) == (solution.route == "full")
+        archive.require(whole and plan and plan.route == solution.route, "it lacks its plan or fit")
+        return verdict, planned
     codec.sizes["fields"] = solution.frame.field_count
     active = jax.device_put(np.int32(len(first.modes)))
     predictor = ReducedPredictor(
         dataclasses.replace(first, active=active, **codec.read(archive, _START)),
-        read_replay(archive, solution),
+        read_replay(archive, codec, solution),
         _read_coverage(archive, codec, solution.params),
-        read_starter(archive, first, solution.frame.field_count),
+        STARTER.read(archive, codec),
     )
     return verdict, predictor
 
@@ -97,7 +118,7 @@ def _read_coverage(archive: Archive, codec: Codec, params: PyTree) -> Coverage:
     )
     if "coverage/units" in archive:
         # Version 1 has the weights of the fields' squared norms.
-        (weights,) = codec.read(archive, {"": Entry("coverage/units", "real", "fields")}).values()
+        weights = Entry("coverage/units", "real", "fields").read(archive, codec)
         units = {"scales": weights**-0.5, "size": jax.device_put(np.ones((), weights.dtype))}
     else:
         units = codec.read(archive, _UNITS)

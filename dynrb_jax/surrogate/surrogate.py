@@ -111,7 +111,7 @@ class Surrogate(eqx.Module):
         assert problem is not None
         entries = solution_entries(self.steering) | {"made_up": self.made_up or None}
         entries |= fit_entries(
-            self.predictor, self.verdict, params, functools.partial(amplitudes_of, self)
+            self.steering, self.predictor, self.verdict, functools.partial(amplitudes_of, self)
         )
         system, _ = check_system(problem, params, self.steering.states.layout.dtype)
         entries |= fingerprint_entries(system, params, self.steering.ts)

@@ -3,93 +3,60 @@
 import jax
 
 from ..core.archive import Archive, Entries
-from ..core.schema import Codec, Entry
-from ..core.trees import read_tree, tree_entries
-from ..evaluators.files import read_rider
+from ..core.schema import Codec, Entry, Maybe, OneOf, Record, Schema, Tree, count_entry
+from ..evaluators.files import RIDER
 from ..geometry.schemes import MuntheKaas, Tangent
-from ..methods.base import Method
-from ..methods.conserving import EnergyConserving
-from ..methods.fixed import FixedBasis
-from ..methods.partitioned import PartitionedRK
-from ..methods.projected import ProjectedRK
-from ..results.files import codec_of
+from ..methods import EnergyConserving, FixedBasis, PartitionedRK, ProjectedRK
 from ..results.solution import Solution
 from ..solver.replay import Replay
 from ..solver.schedule import Schedule
 
-_METHODS: dict[str, type[Method]] = {
-    "projected": ProjectedRK,
-    "partitioned": PartitionedRK,
-    "conserving": EnergyConserving,
-    "fixed": FixedBasis,
-}
 _SCHEMES = {"tangent": Tangent(), "cayley": MuntheKaas("cayley"), "exp": MuntheKaas("exp")}
+_ORDER: Schema = {"order": count_entry("method/order")}
+_METHODS = {
+    "projected": Record(ProjectedRK, _ORDER),
+    "partitioned": Record(PartitionedRK, {**_ORDER, "basis": OneOf("method/basis", _SCHEMES)}),
+    "conserving": Record(EnergyConserving, _ORDER),
+    "fixed": Record(FixedBasis),
+}
+_REPLAY: Schema = {
+    "method": OneOf("method/kind", _METHODS),
+    "rider": RIDER,
+    "axes": Maybe(Entry("rotations", "complex", "times rank rank")),
+}
+_TAPE, _LENGTH = Tree("tape"), count_entry("schedule/length")
 # Uneven steps are listed one by one, so `steps` is (blocks,) or (blocks, length).
-_SCHEDULE = {
-    "slots": Entry("schedule/slots", "index", "times", most="last_time"),
+_SCHEDULE: Schema = {
+    "length": _LENGTH,
+    "slots": Entry("schedule/slots", "index", "times", within="times"),
     "starts": Entry("schedule/starts", "time", "steps"),
     "dts": Entry("schedule/dts", "time", "steps"),
-    "counts": Entry("schedule/counts", "index", "blocks", most="length"),
-    "targets": Entry("schedule/targets", "index", "blocks", most="last_time"),
+    "counts": Entry("schedule/counts", "index", "blocks", within="counts"),
+    "targets": Entry("schedule/targets", "index", "blocks", within="times"),
 }
-_ROTATIONS = {"axes": Entry("rotations", "complex", "times rank rank", optional=True)}
 
 
-def replay_entries(replay: Replay) -> Entries:
-    codec = codec_of(replay.steering)
-    return {
-        **_method_entries(replay.method),
-        **replay.rider.entries(),
-        **codec.write(_SCHEDULE, replay.schedule),
-        "schedule/length": replay.schedule.length,
-        **codec.write(_ROTATIONS, replay),
-        **tree_entries("tape", replay.tape),
-    }
+def replay_entries(replay: Replay, codec: Codec) -> Entries:
+    # A run of no steps has a tape of None, which is stored too.
+    tape = _TAPE.write(replay.tape, codec)
+    return codec.write(_REPLAY, replay) | codec.write(_SCHEDULE, replay.schedule) | tape
 
 
-def read_replay(archive: Archive, solution: Solution) -> Replay:
-    states, tape, codec = solution.states, read_tree(archive, "tape"), codec_of(solution.states)
-    schedule = _read_schedule(archive, codec, solution)
-    steps, leaves = (len(schedule.dts), schedule.length or 0), jax.tree.leaves(tape)
-    fits = all(leaf.shape[:2] == steps for leaf in leaves) and bool(leaves) == bool(steps[0])
-    archive.require(fits, "the arrays under `tape/` do not go with the schedule")
-    rider = read_rider(archive, states, solution.params, tape)
-    axes = codec.read(archive, _ROTATIONS)["axes"]
-    return Replay(_read_method(archive), rider, schedule, tape, axes, states)
-
-
-def _method_entries(method: Method) -> Entries:
-    names = [name for name, kind in _METHODS.items() if type(method) is kind]
-    schemes: list[str | None] = [None]
-    if isinstance(method, PartitionedRK):
-        schemes = [name for name, scheme in _SCHEMES.items() if method.basis == scheme]
-    if not names or not schemes:
-        raise ValueError(f"A file can name only the library's own methods, not {method!r}.")
-    order = getattr(method, "order", None)
-    return {"method/kind": names[0], "method/order": order, "method/basis": schemes[0]}
-
-
-def _read_method(archive: Archive) -> Method:
-    kind, options = _METHODS[archive.choice("method/kind", _METHODS)], dict[str, object]()
-    if kind is not FixedBasis:
-        options["order"] = int(archive.read("method/order", "integer"))
-    if kind is PartitionedRK:
-        options["basis"] = _SCHEMES[archive.choice("method/basis", _SCHEMES)]
-    with archive.blamed("the method has no such `method/order`"):
-        return kind(**options)
-
-
-def _read_schedule(archive: Archive, codec: Codec, solution: Solution) -> Schedule:
-    ts, dts = solution.states.t, archive.read("schedule/dts", "float", None)
-    length = int(archive.read("schedule/length", "integer", within=range(1, 2**31)))
+def read_replay(archive: Archive, codec: Codec, solution: Solution) -> Replay:
+    states, dts = solution.states, archive.read("schedule/dts", "float", None)
+    length, tape = _LENGTH.read(archive, codec), _TAPE.read(archive, codec)
     shaped = dts.ndim > 0 and dts.shape[1:] in ((), (length,))
     archive.require(shaped, f"`schedule/dts` has shape {dts.shape}")
-    codec.sizes |= {
-        "steps": dts.shape,
-        "blocks": len(dts),
-        "length": length,
-        "last_time": len(ts) - 1,
-    }
-    return Schedule(
-        ts, **codec.read(archive, _SCHEDULE), longest=solution.longest_step, length=length
+    fits = {leaf.shape[:2] for leaf in jax.tree.leaves(tape)} == (
+        {(len(dts), length)} if len(dts) else set()
     )
+    archive.require(fits, "the arrays under `tape/` do not go with the schedule")
+    codec.sizes.update(steps=dts.shape, blocks=len(dts), counts=length + 1)
+    codec.sizes["groups"] = 1 + len(jax.tree.leaves(solution.params))
+    schedule = Schedule(states.t, longest=solution.longest_step, **codec.read(archive, _SCHEDULE))
+    replay = Replay(schedule=schedule, tape=tape, steering=states, **codec.read(archive, _REPLAY))
+    archive.require(
+        replay.rider.suits(codec.sizes["directions"], states.layout.dtype, solution.params, tape),
+        "`monomials/sizes` and the arrays under `tape/` do not go with the run",
+    )
+    return replay

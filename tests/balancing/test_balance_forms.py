@@ -12,8 +12,9 @@ from scipy.linalg import expm
 
 import dynrb_jax as drb
 from dynrb_jax.balancing import refit_frame
-from dynrb_jax.coordinates.files import frame_entries, read_frame
+from dynrb_jax.coordinates.files import FrameForm
 from dynrb_jax.core.archive import open_archive, write_archive
+from dynrb_jax.core.schema import Codec
 from dynrb_jax.problem.checks import check_system
 
 POINTS = 32
@@ -161,9 +162,10 @@ def test_each_leaf_has_its_own_grid_and_units_and_is_saved(by, tmp_path):
     assert_allclose(maps(frame, c), [c, c], atol=1e-12)
 
     layout = check_system(problem, [1.0])[0].layout
-    write_archive(tmp_path / "frame.npz", "frame", frame_entries(frame, layout.dtype))
+    form = FrameForm(layout, 13)
+    write_archive(tmp_path / "frame.npz", "frame", form.write(frame, Codec(layout.dtype)))
     with open_archive(tmp_path / "frame.npz") as archive:
-        jax.tree.map(np.testing.assert_array_equal, read_frame(archive, layout, 13), frame)
+        jax.tree.map(np.testing.assert_array_equal, form.read(archive, Codec(layout.dtype)), frame)
 
 
 @pytest.mark.optimised

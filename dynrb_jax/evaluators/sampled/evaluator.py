@@ -10,13 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from ...core.archive import Archive, Entries
 from ...core.rows import Fields
 from ...geometry.derivatives import Convergence, no_iteration
 from ...methods.evaluator import Coordinates, Evaluator, Products, Ride, Rider, Riders, Time
 from ...problem.graphs import chart_gradient
 from ...problem.system import System
-from ...solver.state import State
 from ..lifted import Lifted
 from .options import Sampled, count_features
 from .rule import Rule, apply_rule, constants_of, fit_rule, join_rules, own_entries, rule_chunk_size
@@ -31,7 +29,6 @@ _INTERVAL = 8
 class SiteRider(Rider):
     """Applies a `Rule`. The pointwise code is not in the rule, but is read from H again."""
 
-    rank: int = eqx.field(static=True)
     # The numbers that a sample gets from its sites at each stage, and computes in full.
     features: int = eqx.field(static=True)
     own: int = eqx.field(static=True)
@@ -46,7 +43,7 @@ class SiteRider(Rider):
         return constants._replace(inputs=jnp.concatenate([casimirs, constants.inputs])), like
 
     def condense(self, ride: Ride, record: PyTree) -> Rule:
-        return join_rules(ride, record, 2 * self.rank, self.features)
+        return join_rules(ride, record, self.features)
 
     def step(
         self, system: System, ride: Ride, kept: Rule, z: Riders, constants: PyTree
@@ -55,17 +52,8 @@ class SiteRider(Rider):
         params = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[:-1], x.dtype), like)
         return apply_rule(chart_gradient(system, params), kept, z, constants), no_iteration(z)
 
-    def chunk_size(self, dtype: np.dtype) -> int:
-        return rule_chunk_size(4 * self.rank + 10 * self.features + self.own, dtype)
-
-    def entries(self) -> Entries:
-        return {"rider/features": self.features, "rider/own": self.own}
-
-    @classmethod
-    def read(cls, archive: Archive, states: State, params: PyTree, tape: PyTree) -> "SiteRider":
-        names = ("rider/features", "rider/own")
-        sizes = (int(archive.read(name, "integer", within=range(2**31))) for name in names)
-        return cls(states.modes.shape[1], *sizes)
+    def chunk_size(self, rank: int, dtype: np.dtype) -> int:
+        return rule_chunk_size(4 * rank + 10 * self.features + self.own, dtype)
 
     def request(self, tape: PyTree) -> Sampled:
         # The only integers on a tape are the sites.
@@ -111,7 +99,7 @@ class Probing(Evaluator):
 
     def rider(self) -> SiteRider:
         chart = chart_gradient(self.system, self.params)
-        return SiteRider(self.rank, count_features(chart, self.sites), own_entries(chart))
+        return SiteRider(count_features(chart, self.sites), own_entries(chart))
 
     def _probes(self, basis: Fields, x: Coordinates, t: Time) -> Probes:
         return Probes(basis, x, self.params, t, self.fitted)

@@ -118,15 +118,16 @@ def _add_features(chart: Chart, stage: Stage, rows: list[Rows], lasting: list[Ar
         rows += real_rows([jnp.broadcast_to(x, (len(sites), count)) for x in outputs], dtype)
 
 
-def join_rules(ride: Ride, record: PyTree, height: int, features: int) -> Rule:
+def join_rules(ride: Ride, record: PyTree, features: int) -> Rule:
     """One rule for a whole step, from a record that has one for each stage.
 
     A step is linear in z, the constant inputs and the `features` of its stages. So it is taken
-    once, with the columns of the identity in place of samples. `height` is the length of z.
+    once, with the columns of the identity in place of samples.
     """
     nodes = jax.tree.leaves(record, lambda node: isinstance(node, Rule))
     rules = [node for node in nodes if isinstance(node, Rule)]
-    inputs, dtype = rules[0].matrix.shape[1] - features, rules[0].matrix.dtype
+    (height, width), dtype = rules[0].matrix.shape, rules[0].matrix.dtype
+    inputs = width - features
     total, stages = inputs + len(rules) * features, list[Stage]()
 
     def velocity(rule: Rule, z: Array) -> Array:
@@ -134,7 +135,7 @@ def join_rules(ride: Ride, record: PyTree, height: int, features: int) -> Rule:
 
         def substitute(matrix: Array) -> Array:
             on_z, on_inputs, on_features = jnp.split(matrix, [height, inputs], axis=1)
-            gaps = (jnp.zeros((len(matrix), width), dtype) for width in (height, earlier))
+            gaps = (jnp.zeros((len(matrix), gap), dtype) for gap in (height, earlier))
             direct = jnp.hstack([next(gaps), on_inputs, next(gaps), on_features])
             return direct + dot(on_z, z[:, : direct.shape[1]])
 

@@ -6,7 +6,6 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
 from ...coordinates import Modes
-from ...core.archive import Archive, Entries
 from ...core.chunks import (
     count_samples,
     fill_chunks,
@@ -16,11 +15,9 @@ from ...core.chunks import (
     take_samples,
 )
 from ...core.linalg import cutoff, dot, inner, join, noise
-from ...core.trees import read_tree, tree_entries
 from ...problem.graphs import chart_start
 from ...problem.system import System
 from ...solver.start import Projection, Starter, dual_directions, project
-from ...solver.state import State
 from ...tracing.graph import Kind, ancestors
 from ...tracing.islands import Chart, Unreadable
 from .probes import Picks
@@ -30,7 +27,7 @@ from .survey import Probes, survey
 
 _SITES = 16
 # The random combinations of a field's entries from which its norm is estimated, to about 20%.
-_SKETCH = 12
+SKETCH = 12
 # The fit may err by this part of the ensemble's spread, or by as much as the basis does.
 _ALLOWED = 1e-4
 
@@ -59,15 +56,6 @@ class SampledStart(Starter):
             return self
         return SampledStart(self.rule, self.sketches) if self.passed else None
 
-    def entries(self) -> Entries:
-        return {"start/sketches": self.sketches, **tree_entries("start/rule", self.rule)}
-
-    @classmethod
-    def read(cls, archive: Archive, state: State, fields: int) -> "SampledStart":
-        shape = (fields, _SKETCH, 2 * len(state.modes) + len(state.casimirs))
-        sketches = archive.read("start/sketches", state.layout.dtype.name, shape)
-        return cls(read_tree(archive, "start/rule"), jax.device_put(sketches))
-
     def _estimate(self, system: System, params: PyTree, rank: int, scales: Array) -> Projection:
         chart, dtype = chart_start(system, params), system.layout.dtype
 
@@ -85,7 +73,7 @@ class SampledStart(Starter):
 
     def unpack(self, rows: Array) -> tuple[Array, Float[Array, "fields sketch samples"]]:
         fields, _, directions = self.sketches.shape
-        return rows[:directions], rows[directions:].reshape(fields, _SKETCH, -1)
+        return rows[:directions], rows[directions:].reshape(fields, SKETCH, -1)
 
 
 def fit_start(
@@ -95,12 +83,12 @@ def fit_start(
     if (chart := chart_if_cheap(system, params)) is None:
         return None
     params, dtype = take_samples(params, picks.samples), system.layout.dtype
-    random = noise((_SKETCH, system.layout.size), dtype) * (3 / _SKETCH) ** 0.5
+    random = noise((SKETCH, system.layout.size), dtype) * (3 / SKETCH) ** 0.5
     sketches = jnp.stack([inner(random, field) for field in system.frame.directions(modes)])
     held = sketches.reshape(-1, sketches.shape[-1])
 
     def rows_for(field: int, dual: Array) -> Array:
-        place = ((field * _SKETCH, len(held) - (field + 1) * _SKETCH), (0, 0))
+        place = ((field * SKETCH, len(held) - (field + 1) * SKETCH), (0, 0))
         return jnp.concatenate([dual, jnp.pad(random, place) - dot(held, dual)])
 
     rows = tuple(rows_for(*pair) for pair in enumerate(dual_directions(system, modes)))
