@@ -10,10 +10,10 @@ from ..core.status import Verdict
 from ..methods.evaluator import Builder, Time
 from ..problem.inputs import Inputs
 from ..problem.system import System
+from ..solver.costs import Cost, Size
 from ..solver.evolve import Job, Run, evolve
 from ..solver.start import Starter, begin
 from ..solver.state import State
-from .costs import Cost, Size
 
 
 class Choice(Builder):

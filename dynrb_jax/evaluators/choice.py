@@ -9,8 +9,8 @@ from ..methods.base import Method
 from ..problem.degree import check_degree
 from ..problem.inputs import Inputs
 from ..problem.system import System
+from ..solver.costs import STAGES, Size
 from .base import Choice
-from .costs import STAGES, Size
 from .lifted import LiftedChoice
 from .monomials import find_monomials
 from .polynomial import PolynomialChoice

@@ -11,8 +11,8 @@ from ..core.chunks import chunk_size, map_chunks
 from ..core.rows import Fields, combine_rows, lift_rows, project_rows
 from ..methods.evaluator import Coordinates, Evaluator, Products, Time
 from ..problem.system import System
+from ..solver.costs import COMPILING_REDUCED, Cost, Parts, Size
 from .base import Choice
-from .costs import COMPILING, Cost, Parts, Size
 
 
 class Lifted(Evaluator):
@@ -42,7 +42,7 @@ class LiftedChoice(Choice):
         return Cost(
             ensemble=parts.run(size.samples, size.samples * parts.lifting),
             new_sample=parts.start + parts.stages * (parts.lifting + parts.steering),
-            compiling=COMPILING,
+            compiling=COMPILING_REDUCED,
         )
 
 

@@ -24,8 +24,8 @@ from ..core.status import Cause, Status, Verdict, flag
 from ..geometry.derivatives import Convergence
 from ..methods.evaluator import Coordinates, Evaluator, Products, Ride, Rider, Riders, Time, turn
 from ..problem.system import System
+from ..solver.costs import COMPILING_EXPANSION, COMPILING_REDUCED, MONOMIAL_COST, Cost, Parts, Size
 from .base import Choice
-from .costs import COMPILING, COMPILING_EXPANSION, MONOMIAL_COST, Cost, Parts, Size
 from .lifted import Lifted, both_products
 from .monomials import Monomials, polarize
 
@@ -183,7 +183,7 @@ class PolynomialChoice(Choice):
         return Cost(
             ensemble=parts.run(size.samples, size.moving * tensor + size.samples * 2 * product),
             new_sample=parts.start + parts.stages * (product + parts.riding),
-            compiling=COMPILING + COMPILING_EXPANSION,
+            compiling=COMPILING_REDUCED + COMPILING_EXPANSION,
         )
 
 

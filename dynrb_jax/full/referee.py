@@ -16,7 +16,7 @@ from ..core.chunks import count_samples, join_samples, take_samples
 from ..core.devices import Devices
 from ..core.picking import draw
 from ..problem.system import System
-from . import costs
+from ..solver import costs
 from .norms import Scale, Sizes, along_row, distances, relative
 from .selection import Selection
 from .solver import FullSolver, Solves, first_control
@@ -108,7 +108,7 @@ class Referee:
     @property
     def cost(self) -> float:
         """Of one more solve."""
-        return costs.solve_cost(self.solver, self.gradient, self.steps, len(self.ts))
+        return self.solver.solve_cost(self.gradient, self.steps, len(self.ts))
 
     @property
     def is_exponential(self) -> bool:
@@ -181,9 +181,7 @@ class Referee:
         before = self.solver.work
         solves = self.solver(params, ts, control)
         steps = (self.solver.work - before) / len(solves.tries)
-        self._solving += len(solves.tries) * costs.solve_cost(
-            self.solver, self.gradient, steps, len(ts)
-        )
+        self._solving += len(solves.tries) * self.solver.solve_cost(self.gradient, steps, len(ts))
         return solves
 
     def _note_steps(self, solves: Solves) -> None:
@@ -301,7 +299,7 @@ class Referee:
     def _strict(self) -> Control:
         span, solver = np.ptp(self.ts), self.solver
         few = max(self._fewest_checked(), _MOST_PILOTS)
-        free = _NEXT_TO_NOTHING / (costs.step_cost(solver, self.gradient) * few)
+        free = _NEXT_TO_NOTHING / (solver.step_cost(self.gradient) * few)
         steps = max(_REFEREE_STEPS, min(free, _MOST_REFEREE_STEPS), self.steps / _SHORTER**0.5)
         longest = np.asarray(min(span / steps, self.control.longest * _SHORTER))
         tolerance = self.control.tolerance / _TIGHTER
@@ -311,7 +309,7 @@ class Referee:
 
     def _strict_cost(self) -> float:
         steps = max(np.ptp(self.ts) / (self._strict().longest or 1), 2 * self.steps)
-        return costs.solve_cost(self.solver, self.gradient, steps, len(self.ts))
+        return self.solver.solve_cost(self.gradient, steps, len(self.ts))
 
     def _fewest_checked(self) -> int:
         """Fewer would leave a batch, or one of two cores, idle."""

@@ -11,7 +11,8 @@ from ..core.chunks import take_samples
 from ..core.devices import Devices
 from ..core.status import Status
 from ..problem.system import System
-from . import costs
+from ..solver import costs
+from .merson import STAGES
 from .solver import MOST_STEPS, TRIES, FullSolver, as_resumed
 from .splittings import OwnFourier, Plain, Shared, Splitting
 from .stepping import Control
@@ -56,7 +57,7 @@ class Selection:
     ):
         self._pilots, self._ts, self._control, self._count = pilots, ts, control, count
         params = as_resumed(pilots).params
-        self.gradient, self.spent = costs.gradient_cost(system, params), costs.COMPILING
+        self.gradient, self.spent = costs.gradient_cost(system, params), costs.COMPILING_FULL
         self.solver, self._waiting = (
             FullSolver(system, Plain(), count, mesh),
             _candidates(system, params, ts),
@@ -70,8 +71,8 @@ class Selection:
         before, times = self.solver, len(self._ts)
         while self._waiting:
             make, trying, stage = self._waiting[0]
-            cost = costs.solve_cost(self.solver, self.gradient, steps, times)
-            least = max(_FEWEST_STEPS, times) * costs.STAGES * (self.gradient + stage)
+            cost = self.solver.solve_cost(self.gradient, steps, times)
+            least = max(_FEWEST_STEPS, times) * STAGES * (self.gradient + stage)
             saving = np.inf if steps > MOST_STEPS / 4 else solves * (cost - least)
             if least > _CLEAR_WIN * cost or saving < trying:
                 break
@@ -84,7 +85,7 @@ class Selection:
             other = FullSolver(self.solver.system, splitting, self._count, self.solver.mesh)
             tries = self._probe(other, self._control)[0]
             new, old = (
-                costs.solve_cost(solver, self.gradient, count, times)
+                solver.solve_cost(self.gradient, count, times)
                 for solver, count in ((other, tries), (self.solver, self.steps))
             )
             if new < _CLEAR_WIN * old:
@@ -104,7 +105,7 @@ class Selection:
         found = solver(few, ends, control, TRIES - len(ends))
         done = np.maximum(np.abs(found.reached - ends[0]) / (np.ptp(ends) or 1), 1 / MOST_STEPS)
         steps = np.median(np.where(found.finished, found.tries, found.tries / done))
-        self.spent += found.tries.sum() * costs.step_cost(solver, self.gradient)
+        self.spent += found.tries.sum() * solver.step_cost(self.gradient)
         return min(float(steps), MOST_STEPS) + len(self._ts) - 2, np.median(found.blur, axis=0)
 
 
@@ -124,10 +125,10 @@ def _candidates(system: System, pilots: PyTree, ts: np.ndarray) -> list[_Candida
 
     found = []
     if "fourier" in kinds:
-        found.append(_Candidate(OwnFourier, costs.COMPILING, costs.splitting_cost(system, 0)))
+        found.append(_Candidate(OwnFourier, costs.COMPILING_FULL, costs.splitting_cost(system, 0)))
     if own.frequencies is not None:
         stage = costs.splitting_cost(system, costs.dense_entries(own))
-        found.append(_Candidate(lambda: Shared(own), costs.COMPILING, stage))
+        found.append(_Candidate(lambda: Shared(own), costs.COMPILING_FULL, stage))
     elif "modes" in kinds and (size <= MOST_MODES or len(kinds) == 1):
         stage = costs.splitting_cost(system, 2 * size**2)
         found.append(_Candidate(normal_modes, costs.modes_cost(size), stage))

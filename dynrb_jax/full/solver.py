@@ -20,8 +20,10 @@ from ..core.compiling import jit_soon
 from ..core.devices import Devices
 from ..core.threads import count_cores, map_threads
 from ..problem.system import System
+from ..solver import costs
+from .merson import STAGES
 from .multiplier import find_multiplier
-from .splittings import Splitting
+from .splittings import Plain, Splitting
 from .stepping import BATCH, LEAST_MOTION, Control, advance, begin
 
 MOST_STEPS = 200_000
@@ -42,6 +44,8 @@ _FIRST_STEP = 1 / 123.6
 _HASTY_ENTRIES = 2**22
 # A sample of up to so many entries fits in the cache of one core. A larger one may use several.
 _ONE_CORE_ENTRIES = 2**17
+# Starting a sample takes about as long as this many steps.
+_START = 2
 
 
 class Solves(NamedTuple):
@@ -125,6 +129,20 @@ class FullSolver:
         sample, progress, _ = self._begin(True, ts, take_samples(as_resumed(params), rows))
         step = first_control(self.system, ts, 1), ts[[0, -1]], True, rows, sample, progress
         self._advance.lower(*self._arguments(*step))
+
+    def step_cost(self, gradient: float) -> float:
+        """For one sample, whose `gradient` costs so much."""
+        system, splitting = self.system, self.splitting
+        waves = (
+            0
+            if isinstance(splitting, Plain)
+            else costs.splitting_cost(system, costs.dense_entries(splitting))
+        )
+        return STAGES * costs.stage_cost(system, gradient, waves, self.batch)
+
+    def solve_cost(self, gradient: float, steps: float, times: int) -> float:
+        saving = times * costs.saving_cost(self.system, self.size)
+        return (steps + _START) * self.step_cost(gradient) + saving
 
     def _begin(self, hasty: bool | None, ts: np.ndarray, batch: Resumed) -> tuple:
         system = self.system, self.splitting

@@ -11,11 +11,12 @@ from scipy.spatial import KDTree
 from ..core.chunks import take_samples
 from ..core.picking import spread_out
 from ..core.threads import map_threads
+from ..solver.costs import fit_cost
 from .kernels import Fit, Points, Setting, Values, first_setting, search
 from .points import distinct
 
-# A cell is halved only from this many solved samples on, and each half must keep a third of them.
-_FEWEST_TO_HALVE = 48
+# A cell is halved only from this many solved samples on. Each half keeps at least the second number.
+_FEWEST_TO_HALVE, _FEWEST_IN_HALF = 48, 8
 # The halves must lower the mean logarithm of the errors by this much.
 _HALVING_GAIN = 0.2
 # A parameter with no more values than this may be a category, and is always tried for halving.
@@ -28,8 +29,6 @@ _MOST_TIMES = 6
 NEIGHBOURS = 3
 # The entries of the kernel that are held at once.
 _BLOCK = 2**18
-# In multiply-adds, of one fit to M samples: times M³, times M², and to set out.
-_CUBIC, _QUADRATIC, _FIXED = 0.3, 400, 3e6
 
 
 @dataclasses.dataclass
@@ -166,7 +165,7 @@ class Cells:
             *self._data(cell), cell.setting, self.least_jitter, self.goal, thorough
         )
         cell.setting, cell.sought = cell.fit.setting, count
-        self.spent += tried * (_CUBIC * count**3 + _QUADRATIC * count**2 + _FIXED)
+        self.spent += tried * fit_cost(count)
         return cell
 
     def _data(self, cell: Cell) -> tuple[Points, Values]:
@@ -188,7 +187,7 @@ class Cells:
         if not len(below):
             return []
         best = np.abs(below - len(cell.nodes) / 2).argmin()
-        if min(below[best], len(cell.nodes) - below[best]) < _FEW_VALUES:
+        if min(below[best], len(cell.nodes) - below[best]) < _FEWEST_IN_HALF:
             return []
         cut = np.where(np.arange(len(cell.lower)) == dim, values[best : best + 2].mean(), np.nan)
         low: Bool[np.ndarray, " members"] = self.points[cell.members, dim] < cut[dim]

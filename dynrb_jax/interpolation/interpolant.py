@@ -13,6 +13,7 @@ from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Int, PyTree
 
 from ..core.chunks import chunk_size, map_chunks, take_samples
 from ..core.linalg import dot, full_precision
+from ..solver.costs import KERNEL_COST
 from .cells import Cells
 from .kernels import Values, as_columns, from_columns, kernel
 from .points import Standardiser, columns
@@ -26,8 +27,6 @@ _DOUBTFUL = 10
 _BEYOND = 0.25
 # Values within this ratio count as the same.
 _SAME = 1e-6
-# One entry of the kernel, in multiply-adds.
-_KERNEL_COST = 100
 
 
 class Interpolant(eqx.Module):
@@ -120,7 +119,7 @@ class Fitted(eqx.Module):
     @property
     def cost(self) -> float:
         """Of one sample, in multiply-adds."""
-        return self.weights.size + _KERNEL_COST * math.prod(self.weights.shape[:2])
+        return self.weights.size + KERNEL_COST * math.prod(self.weights.shape[:2])
 
     @full_precision
     def __call__(

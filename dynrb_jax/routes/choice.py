@@ -5,9 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..evaluators.costs import Cost
-from ..full.costs import SECOND
 from ..results.plan import Reason
+from ..solver.costs import SECOND, Cost
 from .interpolated import Interpolation
 from .reduced import Reduction
 from .sweep import FULL_STEPS_SHARE, Sweep, log

@@ -9,12 +9,11 @@ from jaxtyping import Float
 from ..core.status import Cause, Status, announce_if_known
 from ..evaluators.base import Choice
 from ..evaluators.choice import Request, applicable, every_request, plan_settings
-from ..evaluators.costs import Cost, Size
-from ..full.costs import SECOND
 from ..full.norms import relative
 from ..problem.degree import read_degree
 from ..problem.system import System
 from ..results.plan import Plan, Reason
+from ..solver.costs import SECOND, Cost, Size
 from .plans import new_plan
 from .ranks import EXCESS, rank_for
 from .steps import Steps, choose_steps, rescale

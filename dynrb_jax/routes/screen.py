@@ -13,8 +13,8 @@ from ..core.chunks import chunk_size, map_chunks, take_samples
 from ..core.compiling import jit_soon
 from ..core.linalg import dot, noise
 from ..core.threads import map_threads
-from ..full import costs
 from ..problem.system import System
+from ..solver import costs
 from .sweep import Sweep
 
 # The sums of the start, and as many of the force.
@@ -43,7 +43,7 @@ class Screen:
         self._program = jit_soon(_sums, sweep.count * entries <= _FEW_ENTRIES)
         self._sums, self._seen = np.zeros((sweep.count, 2 * _SUMS)), np.zeros(sweep.count, bool)
         self._order = random.permutation(sweep.count)
-        sweep.spent += costs.COMPILING / 3
+        sweep.spent += costs.COMPILING_FULL / 3
 
     @property
     def sums(self) -> Float[np.ndarray, "samples sums"]:

@@ -17,7 +17,6 @@ from ..balancing import refit_frame
 from ..core.chunks import take_samples
 from ..core.compiling import jit_soon
 from ..core.threads import map_threads
-from ..full import costs
 from ..full.norms import distances, relative
 from ..full.solver import MOST_STEPS
 from ..methods.unreduced import FullScheme, usual_method
@@ -96,7 +95,7 @@ def _error_at_full_order(sweep: Sweep, system: System, times: np.ndarray) -> flo
         return np.asarray(jit_soon(_march)(system, take_samples(referee.pilots, rows), schedule))
 
     fields = np.concatenate(map_threads(run, halves))[: len(truth)]
-    sweep.spent += len(truth) * len(times) * costs.step_cost(referee.solver, referee.gradient)
+    sweep.spent += len(truth) * len(times) * referee.solver.step_cost(referee.gradient)
     errors = relative(distances(fields, truth, system.layout), referee.scale.divisors_of(truth))
     with np.errstate(over="ignore"):
         return float(

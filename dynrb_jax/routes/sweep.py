@@ -14,7 +14,6 @@ from ..core.chunks import take_samples
 from ..core.picking import draw, draw_evenly, far_apart
 from ..core.status import Cause, Status, Verdict, announce_if_known
 from ..core.threads import with_settings
-from ..full.costs import SECOND
 from ..full.referee import Referee
 from ..full.selection import trace_first
 from ..full.solver import MOST_STEPS, Solves, collapse
@@ -22,6 +21,7 @@ from ..interpolation.kernels import Values
 from ..interpolation.points import Standardiser, columns, distinct, obstacle, traits
 from ..problem.inputs import Inputs
 from ..results.plan import Attempt
+from ..solver.costs import SECOND
 from ..solver.monitors import is_clock_coarse, judge_force
 from .frames import first_frame, frame_round_off, settle_frame
 from .store import Store

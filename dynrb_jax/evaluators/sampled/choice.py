@@ -15,12 +15,20 @@ from ...methods.evaluator import Builder, Time
 from ...problem.graphs import chart_gradient
 from ...problem.inputs import Inputs
 from ...problem.system import System
+from ...solver.costs import (
+    COMPILING_REDUCED,
+    COMPILING_RULES,
+    FIT_COST,
+    GRADIENT_COST,
+    Cost,
+    Parts,
+    Size,
+)
 from ...solver.evolve import Job, Run
 from ...solver.start import Starter
 from ...solver.state import State, with_only
 from ...tracing.islands import Unreadable
 from ..base import Choice
-from ..costs import COMPILING, COMPILING_RULES, FIT_COST, GRADIENT_COST, Cost, Parts, Size
 from ..lifted import LiftedChoice
 from .evaluator import Probing
 from .options import Sampled, count_features
@@ -60,7 +68,7 @@ class SampledChoice(Choice):
         return Cost(
             ensemble=parts.run(self.probes, stage) + size.samples * rider,
             new_sample=rider,
-            compiling=COMPILING + COMPILING_RULES,
+            compiling=COMPILING_REDUCED + COMPILING_RULES,
         )
 
     def begin(self, inputs: Inputs, t: Time, rank: int, tol: Array | None) -> tuple[State, Verdict]:
