@@ -9,12 +9,13 @@ from jaxtyping import PyTree
 
 from .core.archive import Archive, open_archive
 from .core.chunks import count_samples, join_samples, take_samples
+from .core.schema import Entry, Maybe
 from .core.trees import key_paths
 from .problem.checks import check_problem, check_system, same_structure
 from .problem.problem import Problem, with_frame
 from .problem.samples import check_params, check_params_like, check_same_samples
 from .problem.system import System
-from .results.files import read_solution
+from .results.files import codec_of, read_solution
 from .results.plan import Plan
 from .results.plan_files import read_plan
 from .results.solution import Solution
@@ -22,6 +23,8 @@ from .surrogate.files import read_fit, read_params
 from .surrogate.fingerprint import check_fingerprint, refuse, rules_apply
 from .surrogate.refit import refitted
 from .surrogate.surrogate import Surrogate, amplitudes_of
+
+_MADE_UP = Maybe(Entry("made_up", "index", within="samples", to=int), default=0)
 
 
 def load(
@@ -57,7 +60,7 @@ def load(
                 "samples. Use `load(path, problem)`."
             )
         solution = read_solution(archive)
-        made_up = _count_made_up(archive, solution)
+        made_up = _MADE_UP.read(archive, codec_of(solution.states))
         if params is not None:
             check_same_samples(params, solution.states.count - made_up, "file")
         solution = dataclasses.replace(solution, params=params)
@@ -65,13 +68,8 @@ def load(
             return solution
         solution = dataclasses.replace(solution, problem=_in_frame_of(solution, problem))
         if kind == "surrogate":
-            return _load_surrogate(archive, solution)
+            return _load_surrogate(archive, solution, made_up)
         return solution if params is None else _join(solution, params)[0]
-
-
-def _count_made_up(archive: Archive, solution: Solution) -> int:
-    possible = range(solution.states.count)
-    return int(archive.read("made_up", "integer", within=possible)) if "made_up" in archive else 0
 
 
 def _in_frame_of(solution: Solution, problem: Problem) -> Problem:
@@ -111,7 +109,7 @@ def _join(solution: Solution, params: PyTree) -> tuple[Solution, System]:
     return solution, system
 
 
-def _load_surrogate(archive: Archive, solution: Solution) -> Surrogate:
+def _load_surrogate(archive: Archive, solution: Solution, made_up: int) -> Surrogate:
     params = _steering_samples(archive, solution)
     try:
         solution, system = _join(solution, params)
@@ -124,7 +122,7 @@ def _load_surrogate(archive: Archive, solution: Solution) -> Surrogate:
     params, (verdict, predictor) = solution.params, read_fit(archive, solution)
     check_fingerprint(archive, system, params)
 
-    surrogate = Surrogate(solution, verdict, predictor, _count_made_up(archive, solution))
+    surrogate = Surrogate(solution, verdict, predictor, made_up)
     predict = functools.partial(amplitudes_of, surrogate)
     if not predictor.tied_to_graph:
         with archive.blamed("its arrays under `tape/` or `fitted/` do not go together"):

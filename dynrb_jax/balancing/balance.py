@@ -29,6 +29,8 @@ from .turning import turn_along, turn_at_start
 from .typical import ensemble_means
 
 Kind = Literal["fourier", "modes", "scale"]
+# Past this size, dense normal modes cost more than their longer steps save.
+_MOST_MODES = 1024
 
 
 def balance(problem: Problem, params: PyTree, by: Kind = "fourier", t: ArrayLike = 0.0) -> Problem:
@@ -76,6 +78,12 @@ def suitable_kinds(system: System) -> tuple[Kind, ...]:
     if isinstance(system.problem.frame, FourierPoisson):
         return ("fourier",)
     return get_args(Kind) if system.layout.size <= MOST_DENSE else ("fourier", "scale")
+
+
+def affordable_kinds(system: System) -> list[Kind]:
+    """Those of the `suitable_kinds` that `rtol` tries."""
+    kinds, small = suitable_kinds(system), system.layout.size <= _MOST_MODES
+    return [kind for kind in kinds if kind != "modes" or small or len(kinds) == 1]
 
 
 def find_frame(system: System, params: PyTree, by: Kind, t: ArrayLike) -> tuple[Frame, Verdict]:

@@ -9,7 +9,7 @@ from jaxtyping import Inexact, Int
 
 from .. import Problem, Solution, baselines, solve
 from .cases import Params
-from .timing import Timed, timed
+from .timing import Timed, fewest_steps, timed
 
 FullMethod = Literal["rk4", "exponential"]
 # The fields of some samples at one time: q and p, or u or ψ alone.
@@ -76,27 +76,29 @@ def _reach(solution: Solution, samples: Int[np.ndarray, " some"]) -> float:
     return float(np.linalg.norm(np.max([*moves, least], axis=0)))
 
 
-class FullModel:
-    """Runs of a balanced problem in equal steps. A new number of steps compiles nothing."""
+def race(
+    problem: Problem,
+    params: Params,
+    end: float,
+    method: FullMethod,
+    reference: Snapshot,
+    goal: float,
+    steps: tuple[int, int],
+) -> tuple[int, float, Timed] | None:
+    """The fewest equal steps that come within `goal` of the reference, their error and their time.
 
-    def __init__(self, problem: Problem, params: Params, final_time: float):
-        self.problem, self.params, self.final_time = problem, params, final_time
-        self.final = functools.cache(self._final)
-        self._compiling: dict[FullMethod, float] = {}
+    `steps` has a guess, and the most to try. A new number of steps compiles nothing.
+    """
 
-    def reaches(self, method: FullMethod, reference: Snapshot, error: float, steps: int) -> bool:
-        return distance(self.final(method, steps), reference) <= error
+    def run(steps: int) -> Any:
+        ts, dt = np.array([0, end]), end / steps
+        return baselines.full_model(problem, params, ts, dt=dt, method=method, throw=False)
 
-    def time(self, method: FullMethod, steps: int, budget: float = 1.0) -> Timed:
-        """One whole run, and what the method's first took to compile."""
-        run = timed(self._solve, method, steps, budget=budget)
-        return run._replace(compiling=self._compiling.setdefault(method, run.compiling))
+    @functools.cache
+    def once(steps: int) -> tuple[float, float]:
+        found = timed(run, steps, budget=0)
+        return distance(snapshot(found.result)[:, -1], reference), found.compiling
 
-    def _final(self, method: FullMethod, steps: int) -> Snapshot:
-        return snapshot(self.time(method, steps, budget=0).result)[:, -1]
-
-    def _solve(self, method: FullMethod, steps: int) -> Any:
-        ts, dt = np.array([0, self.final_time]), self.final_time / steps
-        return baselines.full_model(
-            self.problem, self.params, ts, dt=dt, method=method, throw=False
-        )
+    if (fewest := fewest_steps(lambda n: once(n)[0] <= goal, *steps, within=0.1)) is None:
+        return None
+    return fewest, once(fewest)[0], timed(run, fewest)._replace(compiling=once(min(steps))[1])

@@ -1,7 +1,6 @@
 """Solve a case, measure it against the full model, and print each figure as it is found."""
 
 import argparse
-import functools
 import math
 import re
 import sys
@@ -12,10 +11,10 @@ import numpy as np
 import dynrb_jax as drb
 
 from .cases import Case, Params
-from .full import FullMethod, FullModel, Snapshot, distance, snapshot, solve_reference
+from .full import FullMethod, distance, race, snapshot, solve_reference
 from .options import METHODS
 from .picture import draw
-from .timing import Timed, fewest_steps, timed
+from .timing import Timed, timed
 
 _FULL_METHODS: dict[FullMethod, str] = {"rk4": "RK4", "exponential": "exponential RK4"}
 _SAVED_GAPS = 20
@@ -57,13 +56,18 @@ def report(options: argparse.Namespace, case: Case) -> None:
     _show("relative error", f"{error / motion:.2e} (of the distance from rest)")
 
     _show("reduced model" if solution.route == "reduced" else "following the plan", _seconds(run))
-    full, scale = FullModel(balanced, some, case.final_time), options.samples / len(checked)
+    scale = options.samples / len(checked)
     # No run can be shown to be closer to the truth than the reference is.
     goal, guess = _COMPARABLE * max(error, reference.error), math.ceil(case.final_time / case.dt)
     assert reference.solution.plan is not None
     most = _MOST_STEPS * max(guess, len(reference.solution.plan.times))
     for method, name in _FULL_METHODS.items():
-        _show(f"full, {name}", _race(full, method, reference.final, goal, guess, most, scale))
+        text = f"needs more than {most} steps; not timed"
+        found = race(balanced, some, case.final_time, method, reference.final, goal, (guess, most))
+        if found is not None:
+            steps, reached, full = found
+            text = f"{_seconds(full, scale)}; {steps} steps, error {reached:.3g}"
+        _show(f"full, {name}", text)
     if subset:
         _show("", f"The times of RK4 are scaled up from {len(checked)} samples.")
 
@@ -133,23 +137,6 @@ def _show_health(solution: drb.Solution, driven: bool) -> None:
     label = "work of the drive" if driven else "energy drift"
     _show(label, f"{change:.2e} (relative, of the sum over the samples)")
     _show("distance from manifold", f"{drb.geometry.manifold_distance(solution.basis[-1]):.2e}")
-
-
-def _race(
-    full: FullModel,
-    method: FullMethod,
-    reference: Snapshot,
-    goal: float,
-    guess: int,
-    most: int,
-    scale: float,
-) -> str:
-    """The time of a full model at the fewest steps that reach the `goal`."""
-    enough = functools.partial(full.reaches, method, reference, goal)
-    if (steps := fewest_steps(enough, guess, most, within=0.1)) is None:
-        return f"needs more than {most} steps; not timed"
-    reached = distance(full.final(method, steps), reference)
-    return f"{_seconds(full.time(method, steps), scale)}; {steps} steps, error {reached:.3g}"
 
 
 def _show(label: str, text: str) -> None:

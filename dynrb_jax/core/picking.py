@@ -64,47 +64,39 @@ def eccentricity(
 def draw(
     weights: Float[Vector, " samples"],
     count: int,
-    certain: Bool[Vector, " samples"],
-    among: Bool[Vector, " samples"],
     seed: Any = 0,
-) -> tuple[Int[Any, " count"], Float[Any, " count"]]:
+    certain: Bool[Vector, " samples"] | bool = False,
+    among: Bool[Vector, " samples"] | bool = True,
+) -> Int[Any, " count"]:
     """Draw by weight, without replacement (Efraimidis and Spirakis, 2006).
 
     Those that are `certain` come first. Those of weight zero come last, and then those that are
     not `among` the candidates.
-
-    Returns:
-        The samples in the order of the draw, and the weight that each stands for: its own over its
-        chance. With those, a sum over the draw is unbiased.
     """
     xp = _library(weights, certain, among)
     luck: Vector
-    order: Vector
     if xp is np:
         luck = np.random.default_rng(seed).gumbel(size=len(weights))
     else:
         luck = -jnp.log(-jnp.log((1 + 0.999 * noise(weights.shape, weights.dtype, seed)) / 2))
     logs = xp.where(weights > 0, xp.log(xp.where(weights > 0, weights, 1)), -_FAR)
     keys = xp.where(among, xp.where(certain, 2 * _FAR, logs + luck), -2 * _FAR)
-    # One more key, which is the first to be left out if all the samples are drawn.
-    keys = xp.append(keys, -3 * _FAR)
     if xp is np:
-        order = np.argsort(-keys, kind="stable")[: count + 1]
-    else:
-        order = jax.lax.top_k(jax.lax.stop_gradient(keys), count + 1)[1]
-    samples, lead = order[:-1], logs[order[:-1]] - keys[order[-1]]
-    # The chance that a key beats the first one left out. Beyond these limits it is 0 or 1.
-    chance = xp.where(certain[samples], 1, -xp.expm1(-xp.exp(xp.clip(lead, -80, 4))))
-    return samples, weights[samples] / chance
+        return np.argsort(-keys, kind="stable")[:count]
+    return jax.lax.top_k(jax.lax.stop_gradient(keys), count)[1]
 
 
 def draw_evenly(
     weights: Float[np.ndarray, " samples"], count: int, offset: float
 ) -> tuple[Int[np.ndarray, " count"], Float[np.ndarray, " count"]]:
-    """As `draw`, for positive weights, but at even steps along their running sum (Madow, 1949).
+    """Draw by positive weights, at even steps along their running sum (Madow, 1949).
 
     So a run of neighbours that holds 1/`count` of the weight is never missed. The `offset` is
     uniform in [0, 1).
+
+    Returns:
+        The samples, and the weight that each stands for: its own over its chance. With those, a sum
+        over the draw is unbiased.
     """
     if not 0 < count < len(weights):
         return np.arange(count), weights[:count]
@@ -116,5 +108,5 @@ def draw_evenly(
     return samples, weights[samples] / chance[samples]
 
 
-def _library(*arrays: Vector) -> Any:
-    return np if all(isinstance(x, np.ndarray) for x in arrays) else jnp
+def _library(*arrays: Vector | bool) -> Any:
+    return jnp if any(isinstance(x, jax.Array) for x in arrays) else np

@@ -43,6 +43,6 @@ class Choice(Builder):
         """A cheaper way to start new samples, given the `picks` of a run; or None."""
         return None
 
-    def second_try(self) -> Any:
-        """The `evaluator` to ask for if this one has failed its own check; or None."""
+    def second_try(self, request: Any) -> Any:
+        """What to ask for in place of this `request`, which failed its own check; or None."""
         return None

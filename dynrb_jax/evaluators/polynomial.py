@@ -21,8 +21,7 @@ from ..core.chunks import map_chunks
 from ..core.linalg import dot, split
 from ..core.rows import Fields
 from ..core.status import Cause, Status, Verdict, flag
-from ..geometry.derivatives import Convergence
-from ..methods.evaluator import Coordinates, Evaluator, Products, Ride, Rider, Riders, Time, turn
+from ..methods.evaluator import Coordinates, Evaluator, Products, Rider, Riders, Time, turn
 from ..problem.system import System
 from ..solver.costs import COMPILING_EXPANSION, COMPILING_REDUCED, MONOMIAL_COST, Cost, Parts, Size
 from .base import Choice
@@ -38,19 +37,15 @@ class PolynomialRider(Rider):
 
     monomials: Monomials = eqx.field(static=True)
 
-    def constants(
-        self, system: System, params: PyTree, casimirs: Float[Array, "casimirs samples"]
-    ) -> Float[Array, "variables samples"]:
-        return jnp.concatenate([casimirs, self.monomials.parameters(params).astype(casimirs.dtype)])
+    def bind(self, system: System, params: PyTree, casimirs: Array) -> Callable:
+        parameters = self.monomials.parameters(params).astype(casimirs.dtype)
+        constants = jnp.concatenate([casimirs, parameters])
 
-    def step(
-        self, system: System, ride: Ride, kept: PyTree, z: Riders, constants: Array
-    ) -> tuple[Riders, Convergence]:
         @jax.jit
         def velocity(rule: Array, z: Riders) -> Riders:
             return dot(rule, self.monomials(jnp.concatenate([z, constants])))
 
-        return ride(velocity, kept, z)
+        return lambda ride, kept, z: ride(velocity, kept, z)
 
     def chunk_size(self, rank: int, dtype: np.dtype) -> int:
         return self.monomials.chunk_size(dtype)

@@ -54,10 +54,10 @@ def local_gradient(
 ) -> Fields:
     """∇H with zeros for the results of those transforms, or else with the given `spectra`."""
     function = _gradient_of(system, sample)
-    (_, results, effects), transforms = function.graph, function.transforms
+    transforms = function.transforms
     spectra = spectra or [jnp.zeros(x.shape, x.dtype) for x in transforms]
     known = function.known(system, fields, sample, t) | dict(zip(transforms, spectra, strict=True))
-    return tuple(evaluate([*effects, *results], known)[len(effects) :])
+    return tuple(function.graph.run(known))
 
 
 def _gradient_of(system: System, sample: PyTree) -> Function:

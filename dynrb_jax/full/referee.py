@@ -319,8 +319,7 @@ class Referee:
         """A draw of as many samples as the credit pays for; and the worst outliers of the rest."""
         count = int(self._credit / self._strict_cost() + 1e-9)
         count -= count % self._fewest_checked()
-        everyone = np.ones(len(shares), bool)
-        drawn = draw(shares, max(count, 0), ~everyone, everyone, self._random)[0]
+        drawn = draw(shares, max(count, 0), self._random)
         weight = np.sqrt(np.maximum(shares * self._count, 1))[:, None]
         usual = np.maximum(self._most_spent, self.control.tolerance * self.control.typical)
         excess = relative(solves.spent * weight, usual).max(axis=1) * solves.finished

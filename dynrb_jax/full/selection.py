@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import PyTree
 
-from ..balancing import find_frame, suitable_kinds
+from ..balancing import affordable_kinds, find_frame
 from ..core.chunks import take_samples
 from ..core.devices import Devices
 from ..core.status import Status
@@ -17,8 +17,6 @@ from .solver import MOST_STEPS, TRIES, FullSolver, as_resumed
 from .splittings import OwnFourier, Plain, Shared, Splitting
 from .stepping import Control
 
-# Past this size, dense normal modes cost more than their longer steps save.
-MOST_MODES = 1024
 # Stability limits the steps if a tolerance this many times looser saves less than the second ratio.
 _LOOSER, _STIFF = 32, 0.75
 # Then, or past so many steps, exact waves are likely to gain much. Otherwise they are tried only
@@ -117,7 +115,7 @@ def trace_first(system: System, pilots: PyTree, ts: np.ndarray, count: int, mesh
 
 def _candidates(system: System, pilots: PyTree, ts: np.ndarray) -> list[_Candidate]:
     """The cheapest steps first."""
-    kinds, own, size = suitable_kinds(system), system.problem.frame, system.layout.size
+    kinds, own, size = affordable_kinds(system), system.problem.frame, system.layout.size
 
     def normal_modes() -> Splitting | None:
         frame, verdict = find_frame(system, pilots, "modes", ts[[0, -1]].mean())
@@ -129,7 +127,7 @@ def _candidates(system: System, pilots: PyTree, ts: np.ndarray) -> list[_Candida
     if own.frequencies is not None:
         stage = costs.splitting_cost(system, costs.dense_entries(own))
         found.append(_Candidate(lambda: Shared(own), costs.COMPILING_FULL, stage))
-    elif "modes" in kinds and (size <= MOST_MODES or len(kinds) == 1):
+    elif "modes" in kinds:
         stage = costs.splitting_cost(system, 2 * size**2)
         found.append(_Candidate(normal_modes, costs.modes_cost(size), stage))
     return found

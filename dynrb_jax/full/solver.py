@@ -12,7 +12,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import ArrayLike, Bool, Float, Int, PyTree
+from jaxtyping import Bool, Float, Int, PyTree
 
 from ..core import devices
 from ..core.chunks import chunk_size, count_samples, take_samples, working_device
@@ -36,10 +36,9 @@ _BATCH_ENTRIES, _COPIES = 2**11, 16
 _CALL_ENTRIES = 2**15
 # A batch must not be mostly padding: it is at most this part of the ensemble, or else small.
 _FEWEST_BATCHES, _SMALL_BATCH = 16, 16
-# The step of a driven H is at most this part of the run, lest it pass over a pulse; and this part
-# of a gap. Neither is round, since round steps cannot see a round frequency.
-_DRIVEN_RUN, _DRIVEN_GAP = 1 / 101.3, 0.618
-_FIRST_STEP = 1 / 123.6
+# As parts of the run: the longest step of a driven H, lest it pass over a pulse; and the first.
+# Neither is round, since round steps cannot see a round frequency.
+_DRIVEN_RUN, _FIRST_STEP = 1 / 101.3, 1 / 123.6
 # Past so many entries in all, the start is worth compiling again with optimisations.
 _HASTY_ENTRIES = 2**22
 # A sample of up to so many entries fits in the cache of one core. A larger one may use several.
@@ -172,10 +171,9 @@ class FullSolver:
         reached, tries = np.full(self.size, ts[0]), np.zeros(self.size, int)
         for start, end in itertools.pairwise(ts):
             gap = np.array([start, end - start])
-            limits = control._replace(longest=longest_step(self.system, control, abs(end - start)))
             alive, running, fresh = ~failed, ~failed, True
             while fresh or running.any():
-                step = limits, gap, fresh, genuine * (most - tries), sample, progress
+                step = control, gap, fresh, genuine * (most - tries), sample, progress
                 progress, report = self._advance(*self._arguments(*step))
                 row, lengths, running, failed, elapsed, angle = devices.on_host(report)
                 steps.append(lengths[:, : np.isfinite(lengths).sum(axis=1).max()])
@@ -202,11 +200,6 @@ def first_control(system: System, ts: np.ndarray, tolerance: float) -> Control:
     longest = span * _DRIVEN_RUN if system.time_dependent else span
     values = (tolerance, np.zeros(1), span * _FIRST_STEP, longest)
     return Control(*(np.asarray(x, float) for x in values))
-
-
-def longest_step(system: System, control: Control, gap: Float[ArrayLike, ""]) -> PyTree:
-    xp = jnp if isinstance(control.longest, jax.Array) else np
-    return xp.minimum(control.longest, gap * (_DRIVEN_GAP if system.time_dependent else 1))
 
 
 def collapse(index: int | None, sample: PyTree, time: float, slow: bool = False) -> RuntimeError:

@@ -7,7 +7,7 @@ import abc
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -39,8 +39,6 @@ class Maps(NamedTuple):
 
 
 class Splitting(eqx.Module):
-    name: ClassVar[str]
-
     def fit(self, system: System, start: Fields, sample: PyTree, t: Array) -> PyTree:
         """What `maps` needs of this sample."""
         return None
@@ -51,8 +49,6 @@ class Splitting(eqx.Module):
 
 class Plain(Splitting):
     """The user's own coordinates, and no ω: the cheapest steps, but the shortest."""
-
-    name: ClassVar[str] = "plain"
 
     def maps(self, system: System, own: None) -> Maps:
         layout, frame = system.layout, system.frame
@@ -81,7 +77,6 @@ class Shared(Splitting):
     """The coordinates and frequencies of one balanced frame, for all samples."""
 
     frame: Frame
-    name: ClassVar[str] = "shared frequencies"
 
     def maps(self, system: System, own: None) -> Maps:
         return _frame_maps(self.frame.frozen(system.layout.dtype), [(0, system.pairs)])
@@ -89,8 +84,6 @@ class Shared(Splitting):
 
 class OwnFourier(Splitting):
     """Fourier modes on each leaf's grid, at the frequencies that this sample's start gives them."""
-
-    name: ClassVar[str] = "each sample's frequencies"
 
     def fit(self, system: System, start: Fields, sample: PyTree, t: Array) -> tuple:
         layout, state = system.layout, jnp.stack(start)

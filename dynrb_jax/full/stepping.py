@@ -33,6 +33,8 @@ _SHORTEST = 16
 _SINGULAR = 1e-2
 # A field that is exactly zero has no size to measure by, so it sets out by this part of the gap.
 _SETTING_OUT = 1e-6
+# The step of a driven H is at most this part of a gap. It is not round, as a frequency may be.
+_DRIVEN_GAP = 0.618
 # As in `rtol`, a field that hardly moves is measured against this part of its size.
 LEAST_MOTION = 1e-3
 
@@ -118,6 +120,7 @@ def advance(
     Returns the length of each step: zero if it was rejected, and NaN if it was not needed.
     """
     (maps, step), length = _stepper(system, splitting, sample), jnp.abs(gap[1])
+    longest = jnp.minimum(control.longest, length * (_DRIVEN_GAP if system.time_dependent else 1))
     shortest = _SHORTEST * jnp.finfo(gap.dtype).eps * length
     eps, sign = jnp.finfo(system.layout.dtype).eps, jnp.sign(gap[1])
 
@@ -126,7 +129,7 @@ def advance(
 
     def attempt(carry: tuple) -> tuple:
         count, now, lengths = carry
-        wanted = jnp.minimum(jnp.where(now.step > 0, now.step, control.first), control.longest)
+        wanted = jnp.minimum(jnp.where(now.step > 0, now.step, control.first), longest)
         left = length - now.elapsed
         h = jnp.minimum(wanted, left)
         t = gap[0] + sign * now.elapsed

@@ -13,7 +13,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
 from ..problem.system import System
-from .solver import longest_step
 from .splittings import Splitting
 from .stepping import BATCH, Control, advance, begin, replay
 
@@ -76,10 +75,9 @@ def _find(system: System, solving: Solving, ts: Array, params: PyTree) -> tuple[
 
     def cross(carry: tuple, gap: Array) -> tuple:
         now, reached = carry
-        longest = longest_step(system, solving.control, jnp.abs(gap[1]))
-        control, now = solving.control._replace(longest=longest), _at_new_gap(now)
+        now = _at_new_gap(now)
         after, fields, lengths = advance(
-            system, solving.splitting, control, gap, side**2, sample, now
+            system, solving.splitting, solving.control, gap, side**2, sample, now
         )
         failed = after.failed | (after.elapsed < jnp.abs(gap[1]))
         reached = jnp.where(now.failed, reached, gap[0] + jnp.sign(gap[1]) * after.elapsed)

@@ -63,8 +63,7 @@ class BasisScheme(eqx.Module, Generic[Vector]):
 
         def offset_for(row: Sequence[float]) -> Vector | None:
             # Decide here which entries are zero: once multiplied by a traced dt, none looks it.
-            used = [j for j, weight in enumerate(row) if weight != 0]
-            return self.combine([dt * row[j] for j in used], [slopes[j] for j in used])
+            return self.combine([a and dt * a for a in row[: len(slopes)]], slopes)
 
         for row in tableau.a:
             offset = offset_for(row)

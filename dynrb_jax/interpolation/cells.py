@@ -15,7 +15,7 @@ from ..solver.costs import fit_cost
 from .kernels import Fit, Points, Setting, Values, first_setting, search
 from .points import distinct
 
-# A cell is halved only from this many solved samples on. Each half keeps at least the second number.
+# A cell is halved only from this many solved samples on. Each half keeps the second or more.
 _FEWEST_TO_HALVE, _FEWEST_IN_HALF = 48, 8
 # The halves must lower the mean logarithm of the errors by this much.
 _HALVING_GAIN = 0.2

@@ -37,21 +37,15 @@ class Rider(eqx.Module):
     # Whether its rules hold only for one reading of H, which another version of JAX may not repeat.
     tied_to_graph: ClassVar[bool] = False
 
-    @abc.abstractmethod
-    def constants(
-        self, system: System, params: PyTree, casimirs: Float[Array, "casimirs samples"]
-    ) -> PyTree:
-        """What the rules need of each sample beside z, with the samples on the last axis."""
-
     def condense(self, ride: Ride, record: PyTree) -> PyTree:
         """What is kept of a method's record of one step."""
         return record
 
     @abc.abstractmethod
-    def step(
-        self, system: System, ride: Ride, kept: PyTree, z: Riders, constants: PyTree
-    ) -> tuple[Riders, Convergence]:
-        """Repeat one step, from what was `kept` of its record."""
+    def bind(
+        self, system: System, params: PyTree, casimirs: Float[Array, "casimirs samples"]
+    ) -> Callable[[Ride, PyTree, Riders], tuple[Riders, Convergence]]:
+        """These samples' `step(ride, kept, z)`, which repeats a step from what was `kept` of it."""
 
     @abc.abstractmethod
     def chunk_size(self, rank: int, dtype: np.dtype) -> int:

@@ -53,19 +53,12 @@ class Condensate(eqx.Module):
         potential = kappa * trap + (d * jnp.tanh(t / tau) ** 2).astype(dtype) * wells
         local = density * (potential + density * (g / 2 + 0.4 * lam * _root(density)))
         # By Parseval's identity, so that the gradient takes one transform each way.
-        spectrum = _transform(psi)
+        spectrum = jnp.fft.fftn(psi)
         return jnp.sum(kinetic * (spectrum.real**2 + spectrum.imag**2)) + jnp.sum(local)
 
     def initial(self, params: Sample) -> Field:
         a, w, *_ = read(params, *_NAMES)
         return a * jnp.exp(self.grid.radius(a.dtype) ** 2 * (-0.5 / w**2))
-
-
-def _transform(psi: Wave) -> Wave:
-    # XLA transforms at most three axes at once.
-    for first in range(0, psi.ndim, 3):
-        psi = jnp.fft.fftn(psi, axes=range(first, min(first + 3, psi.ndim)))
-    return psi
 
 
 def _root(density: Field) -> Field:

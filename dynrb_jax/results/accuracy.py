@@ -1,19 +1,19 @@
 """How far a reduced solution lies from the full model's."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Complex, Float, PyTree
+from jaxtyping import Array, Float, PyTree
 
 from ..coordinates import Frame
 from ..core import devices
 from ..core.chunks import map_chunks, take_samples
 from ..core.compiling import jit_for
-from ..core.linalg import gram, join, length
+from ..core.linalg import gram, length
 from ..core.picking import draw_evenly
 from ..core.rows import Fields, lift_rows
 from ..core.status import Status, Verdict, traced
@@ -22,6 +22,7 @@ from ..evaluators.choice import is_exact
 from ..full.norms import mean_norm, norm
 from ..full.referee import Referee
 from ..full.solver import Resumed
+from ..methods.ensemble import coordinates
 from ..methods.unreduced import usual_method
 from ..problem.checks import check_system
 from ..problem.problem import Problem
@@ -29,7 +30,7 @@ from ..problem.system import System
 from ..solver.checks import check_state
 from ..solver.full import first_failure, full_chunk_size, solve_chunk
 from ..solver.schedule import Schedule
-from ..solver.state import State, at_index, shown_coordinates
+from ..solver.state import State, at_index, shown_coordinates, with_only
 from .solution import Solution
 
 # The accuracy, in the sense of `rtol`, that the referee is first asked for.
@@ -78,7 +79,8 @@ def estimate_error(
     # A start that was only approximated cannot be told from another's.
     resumed = solution.resumed and (is_exact(solution.evaluator) or not states.fresh[0])
     few, convert = take_samples(params, picked), jit_for(len(picked) * system.entries, _lift_ends)
-    starts, reduced = devices.on_host(convert(system, few, _ends(states, picked), frame, resumed))
+    ends = with_only(at_index(states, np.array([0, -1])), picked, states.weights[picked])
+    starts, reduced = devices.on_host(convert(system, few, ends, frame, resumed))
     distance = _distance(system, Resumed(few, starts), ts, reduced, shares)
     return jax.device_put(system.layout.dtype.type(distance))
 
@@ -122,40 +124,28 @@ def _pick(x: Float[np.ndarray, "samples directions"], count: int) -> tuple[np.nd
     return order[places], stands_for / chance[order[places]]
 
 
-class _Ends(NamedTuple):
-    """A few samples at the first and at the last saved time."""
-
-    modes: Complex[np.ndarray, "2 rank pairs"]
-    first: Float[np.ndarray, "samples directions"]
-    last: Float[np.ndarray, "samples directions"]
-    fresh: Bool[np.ndarray, ""]
-
-
-def _ends(states: Any, picked: np.ndarray) -> _Ends:
-    """From states on the host. A run goes on with all its modes, but shows only the active ones."""
-    first, last = states.amplitudes[[0, -1]][..., picked]
-    last[states.active[-1] :] = 0
-    x = (np.concatenate([z.real, z.imag, states.casimirs[:, picked]]).T for z in (first, last))
-    return _Ends(states.modes[[0, -1]], next(x), next(x), np.asarray(states.fresh[0]))
-
-
 def _lift_ends(
-    system: System, params: PyTree, ends: _Ends, frame: Frame, resumed: bool
+    system: System, params: PyTree, states: State, frame: Frame, resumed: bool
 ) -> tuple[Fields, Float[Array, "samples entries"]]:
     """Where the full model begins, and where the reduced one ends.
 
     The full model begins at `initial`. If the run was `resumed` from a state, it begins there,
     unless that state is just the projection of `initial`.
     """
-    frame, (first, last) = frame.frozen(system.layout.dtype), jnp.asarray(ends.modes)
+    frame, first, last = (
+        frame.frozen(system.layout.dtype),
+        at_index(states, 0),
+        at_index(states, -1),
+    )
     start = jax.vmap(system.initial)(params)
     if resumed:
-        x, c = jnp.asarray(ends.first), frame.encode(start)
-        missed = length(gram(c, first) - join(x.T[: 2 * len(first)]).T)
-        same = ends.fresh & (missed <= jnp.finfo(c.dtype).eps ** 0.5 * length(c))[:, None]
-        pairs = zip(start, lift_rows(x, frame.directions(first)), strict=True)
+        # A run goes on with all its modes, and not only those that it shows.
+        x, c = coordinates(first.amplitudes, first.casimirs), frame.encode(start)
+        missed = length(gram(c, first.modes) - first.amplitudes.T)
+        same = first.fresh & (missed <= jnp.finfo(c.dtype).eps ** 0.5 * length(c))[:, None]
+        pairs = zip(start, lift_rows(x.T, frame.directions(first.modes)), strict=True)
         start = tuple(jnp.where(same, *pair) for pair in pairs)
-    return start, jnp.hstack(lift_rows(jnp.asarray(ends.last), frame.directions(last)))
+    return start, jnp.hstack(lift_rows(shown_coordinates(last).T, frame.directions(last.modes)))
 
 
 @eqx.filter_jit

@@ -101,18 +101,20 @@ def prepare(inputs: Inputs, ts: Numbers, options: Options, record: bool) -> tupl
     method.check(system)
     if options.tol is not None:
         tol = jax.device_put(np.float64(check_positive(options.tol, "tol")))
-    schedule = schedule_of(bounded=record)
     if start is None:
         rank = check_rank(rank, system.pairs, inputs.count)
     else:
         check_state(start, system, params, method.moves_basis)
         if (rank := check_rank(rank, system.pairs, system.pairs)) != len(start.modes):
             raise ValueError(f"`rank` is {rank}, but `start` has rank {len(start.modes)}.")
-    steps = len(schedule.dts) * (schedule.length or 1) if record else None
-    choice = choose_evaluator(request, inputs, method, rank, steps)
-    # Only a tape, a bar or a derivative needs the number of steps to be part of the program.
-    if not record and (not choice.exact or progress or traced((inputs, start))):
+    if record:
         schedule = schedule_of(bounded=True)
+        steps = len(schedule.dts) * (schedule.length or 1)
+        choice = choose_evaluator(request, inputs, method, rank, steps)
+    else:
+        choice = choose_evaluator(request, inputs, method, rank)
+        # Only a tape, a bar or a derivative needs the number of steps to be part of the program.
+        schedule = schedule_of(bounded=not choice.exact or progress or traced((inputs, start)))
     if start is None:
         state, verdict = choice.begin(inputs, jax.device_put(check_saved_times(ts)[0]), rank, tol)
     else:

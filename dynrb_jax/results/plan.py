@@ -93,21 +93,21 @@ class Plan(eqx.Module):
             take: for the whole call, compiling included; or, after `fit`, for one new sample.
     """
 
+    route: Route = eqx.field(static=True)
     frame: Frame
+    layout: Layout = eqx.field(static=True)
     rank: int = eqx.field(static=True)
-    evaluator: EvaluatorName = eqx.field(static=True)
-    error: float
-    speedup: float
     # Static, so that they stay concrete when a plan is an argument of `jit`.
     saved: tuple[float, ...] = eqx.field(static=True)
     edges: tuple[float, ...] = eqx.field(static=True)
-    layout: Layout = eqx.field(static=True)
-    degree: int | None = eqx.field(static=True)
-    sampling: Sampled = eqx.field(static=True)
-    route: Route = eqx.field(static=True)
     # Arrays, so that plans that differ only in how they were found share a compiled program.
-    reason: Int[ArrayLike, ""]
     attempts: Float[ArrayLike, "rows 5"]
+    reason: Int[ArrayLike, ""] = np.int32(Reason.ASKED)
+    error: float = np.float64(math.nan)
+    speedup: float = np.float64(1)
+    evaluator: EvaluatorName = eqx.field(default="lifted", static=True)
+    degree: int | None = eqx.field(default=None, static=True)
+    sampling: Sampled = eqx.field(default=Sampled(), static=True)
     solving: Solving | None = None
     interpolant: Interpolant | None = None
     # The parameters of the interpolant's nodes; or those that `fit` adds to the steering samples.

@@ -1,5 +1,6 @@
 """What a `Solution` computes from its factors. Each is one program, whatever the saved time."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -90,12 +91,10 @@ def _by_point(states: State, frame: Frame, index: Index) -> tuple[Rows, Array, P
 def observe(
     states: State, frame: Frame, index: Int[Array, "*times"], f: Program, params: PyTree
 ) -> PyTree:
-    def at_time(index: Index) -> PyTree:
-        def of_sample(fields: Fields, sample: PyTree) -> PyTree:
-            return f(*states.layout.parts(fields), sample)
+    def of_sample(fields: Fields, sample: PyTree, t: Array) -> PyTree:
+        return f(*states.layout.parts(fields), sample)
 
-        return _each_sample(of_sample, *_factors(states, frame, index), params)
-
+    at_time = functools.partial(_each_sample, of_sample, states, frame, params)
     return jax.lax.map(at_time, index) if index.ndim else at_time(index)
 
 
@@ -119,17 +118,13 @@ def moments(states: State, frame: Frame, index: Index, f: Program) -> tuple[Arra
 def energies(
     states: State, frame: Frame, system: System, params: PyTree
 ) -> Float[Array, "times samples"]:
-    def at_time(index: Index) -> Array:
-        def energy(fields: Fields, sample: PyTree) -> Array:
-            return system.energy(fields, sample, states.t[index])
-
-        return _each_sample(energy, *_factors(states, frame, index), params)
-
+    at_time = functools.partial(_each_sample, system.energy, states, frame, params)
     return jax.lax.map(at_time, jnp.arange(len(states.t)))
 
 
-def _each_sample(f: Callable, x: Rows, basis: Fields, params: PyTree) -> PyTree:
-    """`f(fields, sample)` of every sample, lifted a few at a time."""
+def _each_sample(f: Callable, states: State, frame: Frame, params: PyTree, index: Index) -> PyTree:
+    """`f(fields, sample, t)` of every sample, lifted a few at a time."""
+    (x, basis), t = _factors(states, frame, index), states.t[index]
 
     def of_sample(row: Array, sample: PyTree) -> PyTree:
         fields = lift_rows(row, basis)
@@ -137,7 +132,7 @@ def _each_sample(f: Callable, x: Rows, basis: Fields, params: PyTree) -> PyTree:
         failed = jnp.isnan(fields[0][0])
         return jax.tree.map(
             lambda y: jnp.where(failed, jnp.nan, y) if eqx.is_inexact_array(y) else y,
-            f(fields, sample),
+            f(fields, sample, t),
         )
 
     def on_chunk(chunk: tuple, _: Array) -> tuple:

@@ -6,12 +6,11 @@ import jax
 import numpy as np
 from jaxtyping import Float, PyTree
 
-from ..balancing import find_frame, suitable_kinds
+from ..balancing import affordable_kinds, find_frame
 from ..coordinates import Frame, Scaled
 from ..core.status import Status
 from ..full.norms import along_row, leaf_norms, relative
 from ..full.referee import Referee
-from ..full.selection import MOST_MODES
 from ..problem.system import System
 from .store import encode
 
@@ -29,11 +28,10 @@ def candidates(system: System, pilots: PyTree, ts: np.ndarray) -> Iterator[Frame
     if is_balanced(system.problem.frame):
         yield system.problem.frame
         return
-    for kind in (kinds := suitable_kinds(system)):
-        if kind != "modes" or system.layout.size <= MOST_MODES or len(kinds) == 1:
-            frame, verdict = find_frame(system, pilots, kind, (ts[0] + ts[-1]) / 2)
-            if int(verdict.code) == Status.OK:
-                yield frame
+    for kind in affordable_kinds(system):
+        frame, verdict = find_frame(system, pilots, kind, (ts[0] + ts[-1]) / 2)
+        if int(verdict.code) == Status.OK:
+            yield frame
 
 
 def first_frame(system: System, pilots: PyTree, ts: np.ndarray) -> Frame:

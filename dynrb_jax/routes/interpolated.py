@@ -189,7 +189,7 @@ class Interpolation:
         open_ = needs > 0
         # By the root of the need, so that no cell with a jump takes all.
         seed, size = int(sweep.random.integers(2**31)), min(_CANDIDATES * count, open_.sum())
-        candidates = draw(np.sqrt(needs), size, np.zeros(sweep.count, bool), open_, seed)[0]
+        candidates = draw(np.sqrt(needs), size, seed, among=open_)
         picked = [candidates[:0]]
         for cell, places in self.cells.sorted(candidates):
             mine, share = candidates[places], math.ceil(count * len(places) / len(candidates))

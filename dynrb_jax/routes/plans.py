@@ -1,7 +1,5 @@
 """From a finished search to its plan; and off the reduced route, to its solution."""
 
-import dataclasses
-import math
 from typing import Any
 
 import jax
@@ -10,13 +8,11 @@ from jaxtyping import Complex
 
 from ..core import devices
 from ..core.chunks import take_samples
-from ..core.status import Status
-from ..evaluators.choice import plan_settings
 from ..full.norms import along_row
 from ..full.traced import Solving
 from ..problem.system import System
 from ..results.following import saved_states, solution_of
-from ..results.plan import Plan, Reason, Route, as_rows
+from ..results.plan import Plan, Route, as_rows
 from ..results.solution import Solution
 from .interpolated import Interpolation
 from .store import encode
@@ -29,36 +25,11 @@ _BLOCK = 2**23
 
 
 def new_plan(
-    sweep: Sweep,
-    system: System,
-    route: Route,
-    reason: Reason,
-    rank: int,
-    times: np.ndarray,
-    **others: Any,
+    sweep: Sweep, system: System, route: Route, rank: int, times: np.ndarray, **others: Any
 ) -> Plan:
-    """Its error and its speed-up are not yet known."""
-    usual: dict[str, Any] = {**plan_settings("lifted"), "degree": None}
-    return Plan(
-        frame=system.problem.frame,
-        rank=rank,
-        error=np.float64(math.nan),
-        speedup=np.float64(1),
-        saved=tuple(sweep.ts.tolist()),
-        edges=tuple(times.tolist()),
-        layout=system.layout,
-        route=route,
-        reason=np.int32(reason),
-        attempts=as_rows(sweep.history),
-        **(usual | others),
-    )
-
-
-def with_findings(plan: Plan, sweep: Sweep, reason: Reason, error: float, speedup: float) -> Plan:
-    found: dict[str, Any] = {"error": np.float64(error), "speedup": np.float64(speedup)}
-    return dataclasses.replace(
-        plan, reason=np.int32(reason), attempts=as_rows(sweep.history), **found
-    )
+    """Its reason, its error and its speed-up are not yet known."""
+    saved, edges, frame = tuple(sweep.ts.tolist()), tuple(times.tolist()), system.problem.frame
+    return Plan(route, frame, system.layout, rank, saved, edges, as_rows(sweep.history), **others)
 
 
 def _solving_plan(sweep: Sweep, interpolation: Interpolation | None) -> Plan:
@@ -84,9 +55,7 @@ def _solving_plan(sweep: Sweep, interpolation: Interpolation | None) -> Plan:
         interpolant, nodes = interpolation.interpolant()
         others |= {"interpolant": interpolant, "samples": take_samples(sweep.params, nodes)}
     route: Route = "full" if interpolation is None else "interpolated"
-    return new_plan(
-        sweep, system, route, Reason.ASKED, min(store.rank, system.pairs), times, **others
-    )
+    return new_plan(sweep, system, route, min(store.rank, system.pairs), times, **others)
 
 
 def solution_from(sweep: Sweep, interpolation: Interpolation | None, maps: tuple) -> Solution:
@@ -109,9 +78,7 @@ def solution_from(sweep: Sweep, interpolation: Interpolation | None, maps: tuple
     weights = np.pad(task.weights[:count].astype(dtype), (0, stored - count))
     stamp = encode(system, np.zeros((1, system.entries))).stamps[0]
     states = saved_states(inputs, sweep.ts, modes, values, weights, stamp)
-    status, own = jax.device_put(
-        (np.int32(Status.BLOW_UP if sweep.failures else Status.OK), own[:count])
-    )
+    status, own = jax.device_put((sweep.status, own[:count]))
     return solution_of(inputs, states, status, _solving_plan(sweep, interpolation), own)
 
 

@@ -12,7 +12,7 @@ from ..evaluators.choice import Request, applicable, every_request, plan_setting
 from ..full.norms import relative
 from ..problem.degree import read_degree
 from ..problem.system import System
-from ..results.plan import Plan, Reason
+from ..results.plan import Plan
 from ..solver.costs import SECOND, Cost, Size
 from .plans import new_plan
 from .ranks import EXCESS, rank_for
@@ -132,7 +132,7 @@ class Reduction:
         if not lost_digits and (offer.choice.exact or not self._undersampled(outcome)):
             return None
         log.info("The %s evaluator was at fault.", offer.choice.name)
-        requests = (offer.choice.second_try() if x == offer.request else x for x in now.requests)
+        requests = (offer.choice.second_try(x) if x == offer.request else x for x in now.requests)
         return now._replace(requests=tuple(filter(None, requests)))
 
     def _undersampled(self, outcome: Outcome) -> bool:
@@ -210,7 +210,7 @@ class Reduction:
         system, rank, times, _ = guess
         degree = system.degree if request == "polynomial" else None
         chosen = plan_settings(request) | {"degree": degree}
-        return new_plan(self.sweep, system, "reduced", Reason.ASKED, rank, times, **chosen)
+        return new_plan(self.sweep, system, "reduced", rank, times, **chosen)
 
     def _with_degree(self, system: System) -> System:
         return system.but(degree=system.degree or read_degree(system, self.trial.inputs.params))

@@ -116,8 +116,8 @@ class Sweep:
         self._cost_of_pilots = self.cost
 
     def _pilots(self) -> tuple[Int[np.ndarray, " pilots"], Bool[np.ndarray, " pilots"]]:
-        count, everyone = min(PILOTS, self.count), np.ones(self.count, bool)
-        drawn = draw(self.shares, -(-count // 3), ~everyone, everyone)[0]
+        count = min(PILOTS, self.count)
+        drawn = draw(self.shares, -(-count // 3))
         apart = far_apart(self.traits, drawn, count - len(drawn))
         # Drawn ones first, and then by turns, since the referee may take only the first few.
         order = np.argsort(np.concatenate([np.arange(len(drawn)), np.arange(len(apart)) + 0.5]))
@@ -132,6 +132,10 @@ class Sweep:
     @property
     def solved(self) -> Bool[np.ndarray, " samples"]:
         return self.rows >= 0
+
+    @property
+    def status(self) -> np.int32:
+        return np.int32(Status.BLOW_UP if self.failures else Status.OK)
 
     @property
     def order(self) -> Int[np.ndarray, " solved"]:

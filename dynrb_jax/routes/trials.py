@@ -1,6 +1,5 @@
 """Run a plan of the reduced route, and measure its error on samples that had no say in it."""
 
-import abc
 import dataclasses
 from typing import NamedTuple
 
@@ -37,17 +36,32 @@ class Outcome(NamedTuple):
     found: Estimate
 
 
-class Trial(abc.ABC):
-    """The user's call, made with one plan after another."""
+class Trial:
+    """The user's call of `solve`, made with one plan after another."""
 
-    for_new_samples: bool
+    for_new_samples = False
 
     def __init__(self, sweep: Sweep, options: Options):
         self.sweep, self.inputs = sweep, sweep.task.inputs
         self._options = dataclasses.replace(options, throw=False)
 
-    @abc.abstractmethod
-    def __call__(self, plan: Plan) -> Outcome: ...
+    def __call__(self, plan: Plan) -> Outcome:
+        sweep = self.sweep
+        solution, *_, run = run_reduced(self.inputs, sweep.ts, self._following(plan))
+        last = devices.on_host(solution.states.amplitudes)[-1][:, sweep.originals]
+        if not np.isfinite(last).all():
+            return Outcome(solution, run.report.verdict, Estimate(np.inf, np.inf, 1))
+        # A sample that ends far from the others, or whose parameters lie so, is drawn more often.
+        everyone, known = np.ones(sweep.count, bool), sweep.order
+        hints = (eccentricity(x, everyone) ** 2 for x in (last, sweep.traits.T))
+        drawn = sweep.draw(PILOTS, everyone, *hints)
+        sweep.solve(drawn.samples)
+        samples = np.concatenate([known, drawn.samples])
+        old, fresh = np.split(
+            self._errors(solution, sweep.originals[samples], samples), [len(known)]
+        )
+        found = estimate(sweep, drawn, fresh, np.tensordot(sweep.shares[known], old**2, 1))
+        return Outcome(solution, run.report.verdict, found)
 
     @property
     def most_rank(self) -> int:
@@ -73,30 +87,8 @@ class Trial(abc.ABC):
         return relative(np.stack(errors, axis=1), sweep.divisors())
 
 
-class SolveTrial(Trial):
-    for_new_samples = False
-
-    def __call__(self, plan: Plan) -> Outcome:
-        sweep = self.sweep
-        solution, *_, run = run_reduced(self.inputs, sweep.ts, self._following(plan))
-        last = devices.on_host(solution.states.amplitudes)[-1][:, sweep.originals]
-        if not np.isfinite(last).all():
-            return Outcome(solution, run.report.verdict, Estimate(np.inf, np.inf, 1))
-        # A sample that ends far from the others, or whose parameters lie so, is drawn more often.
-        everyone, known = np.ones(sweep.count, bool), sweep.order
-        hints = (eccentricity(x, everyone) ** 2 for x in (last, sweep.traits.T))
-        drawn = sweep.draw(PILOTS, everyone, *hints)
-        sweep.solve(drawn.samples)
-        samples = np.concatenate([known, drawn.samples])
-        old, fresh = np.split(
-            self._errors(solution, sweep.originals[samples], samples), [len(known)]
-        )
-        found = estimate(sweep, drawn, fresh, np.tensordot(sweep.shares[known], old**2, 1))
-        return Outcome(solution, run.report.verdict, found)
-
-
 class FitTrial(Trial):
-    """Tests on made-up samples, or else on given ones that it keeps from steering.
+    """For `fit`: tests on made-up samples, or else on given ones that it keeps from steering.
 
     Attributes:
         surrogate: From the last plan.
@@ -106,7 +98,7 @@ class FitTrial(Trial):
 
     def __init__(self, sweep: Sweep, options: Options):
         super().__init__(sweep, options)
-        self._made_up = sweep.originals >= sweep.task.inputs.count
+        self._made_up = sweep.originals >= self.inputs.count
         self._held = 0 if self._made_up.any() else min(int(_HELD * sweep.count), _TESTED)
         # The made-up samples that steer: any that failed a test, then those solved, then others.
         self._failed = np.zeros(0, int)
@@ -117,7 +109,7 @@ class FitTrial(Trial):
         return int((~self._made_up).sum()) - self._held
 
     def __call__(self, plan: Plan) -> Outcome:
-        sweep, weights = self.sweep, self.sweep.task.weights[: self.sweep.task.inputs.count]
+        sweep, weights = self.sweep, self.sweep.task.weights[: self.inputs.count]
         queue = np.concatenate([self._failed, sweep.order[self._made_up[sweep.order]], self._spare])
         steering = queue[np.sort(np.unique(queue, return_index=True)[1])][: len(self._spare)]
         drawn = self._draw(steering)
@@ -160,7 +152,7 @@ class FitTrial(Trial):
             # Unsolved ones first, which had no say in the rank or the steps.
             count = self._held or int((sweep.shares > 0).sum())
             chances = sweep.shares * np.where(sweep.solved, 1e-9, 1)
-            samples = draw(chances, count, ~everyone, everyone, len(sweep.history))[0][:_TESTED]
+            samples = draw(chances, count, len(sweep.history))[:_TESTED]
             drawn = Draw(samples, sweep.shares[samples] + 1e-300)
         return drawn._replace(shares=drawn.shares / drawn.shares.sum())
 

@@ -19,16 +19,17 @@ from ..core.values import Numbers, check_choice, check_positive
 from ..interpolation.interpolant import Interpolant
 from ..problem.inputs import Inputs
 from ..results.job import Options
+from ..results.plan import as_rows
 from ..results.solution import Solution
 from ..solver.checks import check_saved_times
-from ..surrogate.planned import PlannedPredictor
+from ..surrogate.predictor import PlannedPredictor
 from ..surrogate.surrogate import Surrogate
 from .between import with_made_up
 from .choice import Winner, choose
-from .plans import in_modes, solution_from, with_findings
+from .plans import in_modes, solution_from
 from .reduced import Reduction
 from .sweep import Sweep, Task
-from .trials import FitTrial, SolveTrial
+from .trials import FitTrial, Trial
 
 RouteName = Literal["auto", "full", "interpolated", "reduced"]
 MAX_RANK = 64
@@ -39,7 +40,7 @@ def solve_within(
 ) -> Solution:
     route = _check_route(options.route, "auto")
     with _sweep(inputs, ts, options, route, in_fit=False) as sweep:
-        winner = choose(route, Reduction(SolveTrial(sweep, options), max_rank), unseen)
+        winner = choose(route, Reduction(Trial(sweep, options), max_rank), unseen)
         if winner.reduced is not None:
             solution = winner.reduced[0].solution
         else:
@@ -124,7 +125,12 @@ def _with_measured_error(
     elif winner.interpolation is not None:
         error = math.hypot(error, winner.interpolation.error)
     assert solution.plan is not None
-    plan = with_findings(solution.plan, sweep, winner.reason, error, speedup)
-    code = np.int32(Status.BLOW_UP if sweep.failures else Status.OK)
-    status, measured = jax.device_put((code, plan.layout.dtype.type(error)))
+    plan = dataclasses.replace(
+        solution.plan,
+        attempts=as_rows(sweep.history),
+        reason=np.int32(winner.reason),
+        error=np.float64(error),
+        speedup=np.float64(speedup),
+    )
+    status, measured = jax.device_put((sweep.status, plan.layout.dtype.type(error)))
     return dataclasses.replace(solution, plan=plan, error=measured, status=status)

@@ -1,6 +1,5 @@
 """Carry samples along a recorded run, as if they had been in it with weight zero."""
 
-import abc
 import dataclasses
 import functools
 
@@ -30,15 +29,7 @@ from .state import State, sizes_of, with_samples_of
 Saved = Complex[Array, "times rank stored"]
 
 
-class Carrier(eqx.Module):
-    """A way to take new samples through a run that is over."""
-
-    @abc.abstractmethod
-    def carry(self, inputs: Inputs, start: State, progress: bool) -> tuple[State, Verdict]:
-        """The states of these samples at each saved time."""
-
-
-class Replay(Carrier):
+class Replay(eqx.Module):
     """Repeat each step from its small matrices, at a cost that is free of N."""
 
     method: Method
@@ -58,6 +49,7 @@ class Replay(Carrier):
         return cls(method, report.rider, run.schedule, report.tape, report.axes, run.states)
 
     def carry(self, inputs: Inputs, start: State, progress: bool) -> tuple[State, Verdict]:
+        """The states of these samples at each saved time."""
         return self.judge(inputs, start, *self.advance(inputs, start, progress))
 
     def advance(self, inputs: Inputs, start: State, progress: bool) -> tuple[Saved, Verdict]:
@@ -101,11 +93,11 @@ def _advance(
 
     def on_chunk(chunk: tuple) -> tuple:
         params, z, casimirs, index = chunk
-        constants = rider.constants(system, samples_first(params), casimirs)
+        step = rider.bind(system, samples_first(params), casimirs)
 
         def advance(carry: tuple, t: Array, dt: Array, record: PyTree) -> tuple:
             ride = functools.partial(replay.method.ride, dt=dt.astype(dtype))
-            z, convergence = rider.step(system, ride, record, carry[0], constants)
+            z, convergence = step(ride, record, carry[0])
             return (z, carry[1].then(judge_step(z, convergence, t + dt))), None
 
         start = (split(z), all_clear())

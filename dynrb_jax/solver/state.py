@@ -6,7 +6,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Complex, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Int
 
 from ..coordinates import Frame
 from ..coordinates.layout import Layout
@@ -85,22 +85,24 @@ def factors_of(state: State) -> Factors:
     return Factors(state.modes, state.amplitudes)
 
 
-def at_index(states: State, index: Int[Array, ""] | int) -> State:
+def at_index(states: State, index: Int[ArrayLike, "..."]) -> State:
     """One of several states of a run, which are stacked in all that changes with time."""
     changing = ("t", "modes", "amplitudes", "active", "fresh")
     # A traced index out of range must give NaN, where JAX would give the nearest state.
-    picked: dict[str, Any] = {name: jnp.take(getattr(states, name), index, 0) for name in changing}
+    picked: dict[str, Any] = {name: getattr(states, name).take(index, 0) for name in changing}
     return dataclasses.replace(states, **picked)
 
 
-def with_only(state: State, samples: Int[Array, " few"], weights: Float[Array, " few"]) -> State:
+def with_only(
+    state: State, samples: Int[ArrayLike, " few"], weights: Float[Array, " few"]
+) -> State:
     """The state of some of the samples, with new weights."""
     return dataclasses.replace(
         state,
-        amplitudes=state.amplitudes[:, samples],
+        amplitudes=state.amplitudes[..., samples],
         casimirs=state.casimirs[:, samples],
         stored_weights=weights,
-        count=len(samples),
+        count=len(weights),
     )
 
 

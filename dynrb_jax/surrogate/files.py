@@ -20,8 +20,7 @@ from ..solver.replay import Replay
 from ..solver.state import at_index
 from .coverage import Coverage
 from .fingerprint import Predict, witness_entries
-from .planned import PlannedPredictor
-from .predictor import Predictor, ReducedPredictor
+from .predictor import PlannedPredictor, Predictor, ReducedPredictor
 from .tape import read_replay, replay_entries
 
 _VERDICT: Schema = {"where": Entry("status_at", "time")}
@@ -62,7 +61,6 @@ def fit_entries(
     entries |= codec.write(_VERDICT, verdict)
     if isinstance(predictor, PlannedPredictor):
         return entries | _PLANNED.write(predictor, codec)
-    assert isinstance(predictor, ReducedPredictor)
     start, carrier, coverage = predictor.start, predictor.carrier, predictor.coverage
     if not isinstance(carrier, Replay):
         raise ValueError(

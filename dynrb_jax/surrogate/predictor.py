@@ -1,20 +1,20 @@
 """All that a `Surrogate` needs to answer for new samples."""
 
-import abc
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
-import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
 from ..core.chunks import pad_samples
 from ..core.compiling import jit_for
-from ..core.status import Status, Verdict, all_clear, flag
+from ..core.status import Status, Verdict, all_clear
 from ..evaluators.base import Choice
+from ..interpolation.interpolant import Fitted
 from ..problem.inputs import Inputs
+from ..results.following import flag_unfitted, follow, interpolated, states_from
 from ..results.solution import Solution
 from ..solver.evolve import Job, Run
-from ..solver.replay import Carrier, Replay, drop_if_undersampled
+from ..solver.replay import Replay, drop_if_undersampled
 from ..solver.start import Starter, begin_on
 from ..solver.state import State
 from .coverage import Coverage, find_coverage
@@ -30,31 +30,12 @@ class Prediction(NamedTuple):
     unfitted: Bool[Array, " samples"]
 
 
-class Predictor(eqx.Module):
-    @property
-    def tied_to_graph(self) -> bool:
-        """As for a `Rider`."""
-        return False
-
-    @abc.abstractmethod
-    def describe(self) -> str:
-        """How new samples are solved, for the surrogate's summary."""
-
-    @abc.abstractmethod
-    def predict(self, fitted: Solution, inputs: Inputs, progress: bool) -> Prediction:
-        """Solve new samples.
-
-        `fitted` is the surrogate's own solution. The caller judges that, and the weights. Unless
-        the user's call is traced, this one is not, so it compiles its own parts.
-        """
-
-
-class ReducedPredictor(Predictor):
+class ReducedPredictor(eqx.Module):
     """Projects new samples on the first basis of a reduced run, and carries them along."""
 
     # The steering samples at the start. Under `tol`, the solution shows these modes rotated.
     start: State
-    carrier: Carrier
+    carrier: Replay | Rerun
     coverage: Coverage
     # None if new samples start on the whole grid.
     starter: Starter | None
@@ -64,7 +45,7 @@ class ReducedPredictor(Predictor):
         """For a job that was prepared with `record`."""
         fit = jit_for(4 * job.system.entries * job.state.count, _fit_start_and_coverage)
         starter, coverage = fit(choice, Inputs(job.system, job.params), job.state, run.picks)
-        carrier: Carrier
+        carrier: Replay | Rerun
         if choice.has_rules:
             carrier = Replay.of(job.settings.method, run)
         else:
@@ -76,9 +57,14 @@ class ReducedPredictor(Predictor):
         return isinstance(self.carrier, Replay) and self.carrier.rider.tied_to_graph
 
     def describe(self) -> str:
+        """How new samples are solved, for the surrogate's summary."""
         return "free of N" if isinstance(self.carrier, Replay) else "lifted"
 
     def predict(self, fitted: Solution, inputs: Inputs, progress: bool) -> Prediction:
+        """`fitted` is the surrogate's own solution. The caller judges that, and the weights.
+
+        Unless the user's call is traced, this one is not, so it compiles its own parts.
+        """
         start, error, unfitted, (before, after) = _begin(self, inputs)
         states, ridden = self.carrier.carry(inputs, start, progress)
         return Prediction(states, _in_order(before, ridden, after, fitted.status), error, unfitted)
@@ -98,11 +84,38 @@ def _begin(predictor: ReducedPredictor, inputs: Inputs) -> tuple[State, Array, A
     old, coverage, params = predictor.start, predictor.coverage, inputs.params
     state, verdict, start = begin_on(inputs, old.t, old.modes, coverage.scales, predictor.starter)
     error, unfitted = coverage.locate(start, pad_samples(params, len(state.stored_weights)))
-    warning = flag(unfitted.any(), Status.UNFITTED, jnp.argmax(unfitted))
-    return state, error[: state.count], unfitted[: state.count], (verdict, warning)
+    return state, error[: state.count], unfitted[: state.count], (verdict, flag_unfitted(unfitted))
 
 
 @eqx.filter_jit
 def _in_order(before: Verdict, ridden: Verdict, after: Verdict, fit_status: Array) -> Verdict:
     ridden = drop_if_undersampled(fit_status == Status.UNDERSAMPLED, ridden)
     return before.then(ridden).then(after)
+
+
+class PlannedPredictor(eqx.Module):
+    """Interpolates on the fitted run's basis; or with no such fit, follows its plan in full."""
+
+    fitted: Fitted | None
+
+    tied_to_graph: ClassVar[bool] = False
+
+    def describe(self) -> str:
+        return "solved in full" if self.fitted is None else "interpolated"
+
+    def predict(self, fitted: Solution, inputs: Inputs, progress: bool) -> Prediction:
+        assert fitted.plan is not None
+        if self.fitted is not None:
+            return _interpolate(self.fitted, fitted.states, inputs)
+        states, verdict, unfitted, _ = follow(inputs, fitted.plan)
+        return Prediction(states, verdict, None, unfitted)
+
+
+@eqx.filter_jit
+def _interpolate(fitted: Fitted, old: State, inputs: Inputs) -> Prediction:
+    values, unfitted, verdict = interpolated(fitted, inputs.params)
+    states = states_from(inputs, old.t, old.modes, values)
+    return Prediction(states, verdict.then(flag_unfitted(unfitted)), None, unfitted)
+
+
+Predictor = ReducedPredictor | PlannedPredictor

@@ -15,11 +15,10 @@ from ..methods.evaluator import Builder
 from ..problem.inputs import Inputs
 from ..solver.evolve import Job, evolve
 from ..solver.monitors import blank
-from ..solver.replay import Carrier
 from ..solver.state import State, with_samples_of
 
 
-class Rerun(Carrier):
+class Rerun(eqx.Module):
     """Solve the steering samples again on each device, with its share of the new ones beside them.
 
     Recording the basis at every stage instead would take memory N × steps.

@@ -30,8 +30,7 @@ from ..solver.start import judge_setting
 from ..solver.state import describe_size
 from .files import fit_entries
 from .fingerprint import fingerprint_entries
-from .planned import PlannedPredictor
-from .predictor import Predictor, ReducedPredictor
+from .predictor import PlannedPredictor, Predictor, ReducedPredictor
 
 
 class Surrogate(eqx.Module):

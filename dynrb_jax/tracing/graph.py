@@ -135,8 +135,11 @@ class Graph(NamedTuple):
         return ancestors([*self.effects, *self.results])
 
     def __call__(self, *args: Any) -> list[Any]:
-        known = dict(zip(self.inputs, args, strict=True))
-        return evaluate([*self.effects, *self.results], known)[len(self.effects) :]
+        return self.run(dict(zip(self.inputs, args, strict=True)))
+
+    def run(self, known: dict[Value, Any], apply: Callable[..., Any] | None = None) -> list[Any]:
+        """`evaluate` the results, and the effects before them."""
+        return evaluate([*self.effects, *self.results], known, apply)[len(self.effects) :]
 
 
 def ancestors(targets: Iterable[Value], stop: Container[Value] = ()) -> list[Value]:

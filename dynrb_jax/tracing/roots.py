@@ -42,7 +42,7 @@ def without_roots(graph: Graph) -> Callable[..., list] | None:
                 return jax.lax.integer_pow(operands[0], exponent)
             return value.apply(*operands)  # type: ignore[misc]
 
-        return evaluate([*graph.effects, *graph.results], known, apply)[len(graph.effects) :]
+        return graph.run(known, apply)
 
     return rewritten
 

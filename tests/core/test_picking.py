@@ -14,22 +14,19 @@ IN_BOTH = pytest.mark.parametrize(
 
 
 @IN_BOTH
-def test_a_draw_estimates_every_weight_without_bias(function):
-    totals = np.zeros(40)
-    for seed in range(4000):
-        samples, shares = map(np.asarray, function(WEIGHTS, 12, CERTAIN, AMONG, seed))
-        assert (samples[0], len(set(samples))) == (12, 12)
-        totals[samples] += shares / 4000
-    np.testing.assert_allclose(totals, WEIGHTS * AMONG, rtol=0.15)
-    assert totals.sum() == pytest.approx(95, rel=0.02)
+def test_a_draw_begins_with_the_certain_and_goes_on_by_weight(function):
+    draws = np.array([function(WEIGHTS, 12, seed, CERTAIN, AMONG) for seed in range(4000)])
+    assert (draws[:, 0] == 12).all()
+    assert all(len(set(samples)) == 12 for samples in draws)
+    others = WEIGHTS * AMONG * ~CERTAIN
+    chances = np.bincount(draws[:, 1], minlength=40) / 4000
+    np.testing.assert_allclose(chances, others / others.sum(), rtol=0.15, atol=0.004)
 
 
 @IN_BOTH
-@pytest.mark.parametrize("count", [25, 40])
-def test_a_draw_of_all_that_have_weight_keeps_their_weights(function, count):
-    samples, shares = map(np.asarray, function(WEIGHTS, count, CERTAIN, AMONG))
-    assert sorted(samples[:25]) == list(range(10, 35))
-    np.testing.assert_array_equal(shares[:35], WEIGHTS[samples[:35]])
+def test_a_draw_ends_with_those_of_no_weight_and_then_those_that_are_no_candidates(function):
+    parts = np.split(np.asarray(function(WEIGHTS, 40, 0, CERTAIN, AMONG)), [25, 35])
+    assert [set(x) for x in parts] == [set(range(*ends)) for ends in ((10, 35), (10,), (35, 40))]
 
 
 @pytest.mark.parametrize("convert", [np.asarray, jax.device_put])

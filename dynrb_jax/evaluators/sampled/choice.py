@@ -1,6 +1,5 @@
 """The sampled evaluator as a run sees it: how large it is, what it costs, and how it runs."""
 
-import dataclasses
 from typing import ClassVar
 
 import equinox as eqx
@@ -35,6 +34,7 @@ from .options import Sampled, count_features
 from .pool import begin_from_pool
 from .probes import Picks
 from .run import evolve_by_probes
+from .sites import first_sites
 from .start import fit_start
 
 # A surrogate needs no more probes than this. A second try has at least as many; and for each rank,
@@ -48,8 +48,6 @@ class SampledChoice(Choice):
     probes: int = eqx.field(static=True)
     # How many numbers it fits to the probes.
     features: int = eqx.field(static=True)
-    # Whether the number of sites was asked for.
-    deliberate: bool = eqx.field(static=True)
     # Which of the probes are fitted; known once they are picked.
     fitted: Bool[Array, " probes"] | None = None
     name: ClassVar[str] = "sampled"
@@ -57,7 +55,8 @@ class SampledChoice(Choice):
 
     def build(self, system: System, params: PyTree) -> Probing:
         assert self.fitted is not None
-        return Probing.of(system, params, self.fitted, self.rank, self.sites)
+        state = first_sites(chart_gradient(system, params), self.sites)
+        return Probing(system, params, self.fitted, self.rank, self.sites, state=state)
 
     def cost(self, system: System, size: Size) -> Cost:
         parts = Parts(system, size)
@@ -75,10 +74,7 @@ class SampledChoice(Choice):
         return begin_from_pool(inputs, t, rank, self.probes, tol)
 
     def run(self, job: Job) -> Run:
-        def builder(fitted: Array) -> Builder:
-            return dataclasses.replace(self, fitted=fitted, deliberate=False)
-
-        return evolve_by_probes(job, builder, self.probes, self.features)
+        return evolve_by_probes(job, self, self.probes, self.features)
 
     def steering(self, params: PyTree, state: State, run: Run) -> tuple[Builder, PyTree, State]:
         samples, weights, *_ = run.picks
@@ -87,9 +83,9 @@ class SampledChoice(Choice):
     def starter(self, inputs: Inputs, modes: Modes, scales: Array, picks: Picks) -> Starter | None:
         return fit_start(inputs.system, inputs.params, modes, scales, picks)
 
-    def second_try(self) -> Sampled | None:
+    def second_try(self, request: Sampled) -> Sampled | None:
         sites, probes = _MORE_SITES * max(self.rank, 4), max(_MORE_PROBES * self.rank, MANY_PROBES)
-        return None if self.deliberate else Sampled(sites, probes)
+        return None if request.sites else Sampled(sites, probes)
 
 
 class _AllProbes(LiftedChoice):
@@ -128,4 +124,4 @@ def size_sampled(
     if not recorded or options.probes is not None:
         probes = options.count_probes(chart, rank, count)
     sites = options.count_sites(chart, rank, probes)
-    return SampledChoice(rank, sites, probes, count_features(chart, sites), bool(options.sites))
+    return SampledChoice(rank, sites, probes, count_features(chart, sites))

@@ -11,14 +11,23 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from ...core.rows import Fields
-from ...geometry.derivatives import Convergence, no_iteration
-from ...methods.evaluator import Coordinates, Evaluator, Products, Ride, Rider, Riders, Time
+from ...geometry.derivatives import no_iteration
+from ...methods.evaluator import Coordinates, Products, Ride, Rider, Time
 from ...problem.graphs import chart_gradient
 from ...problem.system import System
 from ..lifted import Lifted
 from .options import Sampled, count_features
-from .rule import Rule, apply_rule, constants_of, fit_rule, join_rules, own_entries, rule_chunk_size
-from .sites import choose_sites, first_sites
+from .rule import (
+    Constants,
+    Rule,
+    apply_rule,
+    constants_of,
+    fit_rule,
+    join_rules,
+    own_entries,
+    rule_chunk_size,
+)
+from .sites import choose_sites
 from .survey import Probes, survey
 
 # The sites are chosen before each of the first steps, and then at this interval.
@@ -34,23 +43,14 @@ class SiteRider(Rider):
     own: int = eqx.field(static=True)
     tied_to_graph: ClassVar[bool] = True
 
-    def constants(
-        self, system: System, params: PyTree, casimirs: Float[Array, "casimirs samples"]
-    ) -> PyTree:
-        constants = constants_of(chart_gradient(system, params), params, system.layout.dtype)
-        # With no entries, these only carry the parameters' shapes.
-        like = jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1)[None][:0], params)
-        return constants._replace(inputs=jnp.concatenate([casimirs, constants.inputs])), like
-
     def condense(self, ride: Ride, record: PyTree) -> Rule:
         return join_rules(ride, record, self.features)
 
-    def step(
-        self, system: System, ride: Ride, kept: Rule, z: Riders, constants: PyTree
-    ) -> tuple[Riders, Convergence]:
-        constants, like = constants
-        params = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[:-1], x.dtype), like)
-        return apply_rule(chart_gradient(system, params), kept, z, constants), no_iteration(z)
+    def bind(self, system: System, params: PyTree, casimirs: Array) -> Callable:
+        chart = chart_gradient(system, params)
+        inputs, lasting = constants_of(chart, params, system.layout.dtype)
+        constants = Constants(jnp.concatenate([casimirs, inputs]), lasting)
+        return lambda ride, rule, z: (apply_rule(chart, rule, z, constants), no_iteration(z))
 
     def chunk_size(self, rank: int, dtype: np.dtype) -> int:
         return rule_chunk_size(4 * rank + 10 * self.features + self.own, dtype)
@@ -61,19 +61,12 @@ class SiteRider(Rider):
         return Sampled(sites if sites > 1 else None)
 
 
-class Probing(Evaluator):
+class Probing(Lifted):
     """Evaluates the probes in full, and fits a rule to them. Its state is the sites."""
 
-    system: System
-    params: PyTree
     fitted: Bool[Array, " probes"]
     rank: int = eqx.field(static=True)
     sites: int = eqx.field(static=True)
-
-    @classmethod
-    def of(cls, system: System, params: PyTree, fitted: Array, rank: int, sites: int) -> Self:
-        state = first_sites(chart_gradient(system, params), sites)
-        return cls(system, params, fitted, rank, sites, state=state)
 
     def products(
         self, basis: Fields, x: Coordinates, v: Float[Array, "k samples"], t: Time
@@ -85,9 +78,6 @@ class Probing(Evaluator):
         by_real, by_imag = rule.matrix[: self.rank], rule.matrix[self.rank : 2 * self.rank]
         rule = rule._replace(matrix=jnp.concatenate([by_imag, -by_real]))
         return Products(seen.projected, seen.combined, rule)
-
-    def restrict(self, basis: Fields, t: Time) -> tuple[Callable[[Coordinates], Coordinates], None]:
-        return Lifted(self.system, self.params).restrict(basis, t)
 
     def refresh(self, basis: Fields, x: Coordinates, t: Time, step: Int[Array, ""]) -> Self:
         def choose() -> list:

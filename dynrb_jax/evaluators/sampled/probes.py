@@ -39,7 +39,7 @@ def pick_probes(
     if count < total:
         traits = jnp.concatenate([leading, others])[: count // 4]
         extreme = extreme.at[extremes(traits, typical)].set(True)
-        samples = jnp.sort(draw(weights, count, extreme, typical, seed=2)[0])
+        samples = jnp.sort(draw(weights, count, 2, extreme, typical))
     usable, chosen = typical[samples], weights[samples]
     held = _hold_out(leading[:, samples], usable, usable & ~extreme[samples])
     fitted = usable.at[held].set(usable.sum() == 1)

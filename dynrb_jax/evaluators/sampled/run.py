@@ -1,7 +1,6 @@
 """A run in which only probes steer. All samples ride, and the two results are compared."""
 
 import dataclasses
-from collections.abc import Callable
 
 import equinox as eqx
 import jax
@@ -15,6 +14,7 @@ from ...core.status import Status, Verdict, flag
 from ...methods.ensemble import coordinates
 from ...methods.evaluator import Builder
 from ...problem.inputs import Inputs
+from ...problem.problem import replaced
 from ...solver.evolve import Job, Run, evolve
 from ...solver.replay import Replay, drop_if_undersampled
 from ...solver.state import State, with_only, with_samples_of
@@ -24,18 +24,17 @@ from .probes import Picks, pick_probes
 _LIMIT = 0.01
 
 
-def evolve_by_probes(
-    job: Job, builder: Callable[[Array], Builder], count: int, features: int
-) -> Run:
+def evolve_by_probes(job: Job, builder: Builder, count: int, features: int) -> Run:
     """Each device runs all `count` probes, and carries its own share of the samples along.
 
-    `builder(fitted)` is the evaluator that fits so many `features` to those of the probes.
+    The `builder` fits so many `features` to those probes that it is told are `fitted`.
     """
     system, params, state, _, _, settings, mesh = job
     picks, probe_params, probe_state = _pick(params, state, count, settings.record)
     recorded = dataclasses.replace(settings, record=True)
     probes = job._replace(params=probe_params, state=probe_state, settings=recorded, mesh=None)
-    run = devices.on_every_device(evolve, (probes, builder(picks.fitted)), mesh)
+    builder = replaced(builder, fitted=picks.fitted)
+    run = devices.on_every_device(evolve, (probes, builder), mesh)
 
     replay, all_are_probes = Replay.of(settings.method, run), count == state.count
     inputs = Inputs(system, params, mesh=mesh)
