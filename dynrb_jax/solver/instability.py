@@ -153,7 +153,8 @@ def find_instability(
     def examine(index: Array) -> Array:
         most = jnp.argmax(growth[index])
         tripled = (sizes[index] / _GROWTH > floor).any()
-        too_fast = tripled & _outruns_step(system, *pick(index, most), schedule.longest)
+        # Not the longest step: a plan takes short ones where the motion is fast.
+        too_fast = tripled & _outruns_step(system, *pick(index, most), schedule.last_steps[index])
         if gained is None:
             gain = _gained_energy(system, *pick(index, jnp.argmax(sizes[index])))
             # An orbit that comes back to a saddle has little left but the error of its steps.

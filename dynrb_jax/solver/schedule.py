@@ -85,6 +85,15 @@ class Schedule(eqx.Module):
             return (self.dts * self.counts).sum()
         return self.dts.sum(where=jnp.arange(self.dts.shape[1]) < self.counts[:, None])
 
+    @property
+    def last_steps(self) -> Float[Array, " times"]:
+        """The length of the step that ends at each saved time but the first."""
+        if not len(self.dts):
+            return jnp.zeros_like(self.ts)
+        blocks = jnp.zeros(len(self.ts), int).at[self.targets].max(jnp.arange(len(self.dts)))
+        # A block that lists its steps is filled up with its last.
+        return jnp.abs(self.dts.reshape(len(self.dts), -1)[blocks[self.slots], -1])
+
     def cut_first_step(self, cut: Bool[Array, ""], dtype: DTypeLike) -> "Schedule":
         """Where `cut`, take the first step in three pieces; in float64, near 1e-8 and 1e-4."""
         if not len(self.dts):

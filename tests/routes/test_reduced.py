@@ -177,6 +177,25 @@ def test_a_rare_sample_is_not_missed(rare):
 
 
 @pytest.mark.slow
+def test_growth_in_a_fast_phase_of_short_steps_is_no_instability():
+    def stiffness(t):
+        return 1 + 1e4 * jnp.exp(5 * (t - 10))
+
+    problem = drb.Problem(
+        lambda q, p, k, t: (p**2 + k * stiffness(t) * q**2) / 2,
+        lambda k: (1.0, 0.0),
+        time_dependent=True,
+    )
+    k = np.linspace(1, 1.01, 8)
+    solution = solve(problem, k, [0, 10], rtol=1e-3)
+    (q, p), fine = solution.lift(), drb.baselines.full_model(problem, k, [0, 10], dt=2e-4)
+    assert np.hypot(q, p).max() > 3
+    np.testing.assert_allclose(p, fine[1][-1], atol=0.02)
+    assert [attempt.error < 1e-3 for attempt in solution.plan.history] == [True]
+    assert jax.jit(lambda k: drb.solve(problem, k, [0, 10], plan=solution.plan).status)(k) == 0
+
+
+@pytest.mark.slow
 def test_a_short_pulse_is_not_stepped_over():
     def kicked(q, p, a, t):
         return p**2 / 2 + q**2 / 2 - a * q * jnp.exp(-(((t - 7.3) / 0.05) ** 2))

@@ -330,6 +330,17 @@ def test_a_resonance_is_no_instability_but_a_long_step_is(order, changes, end, s
 
 @pytest.mark.optimised
 @pytest.mark.slow
+def test_the_slow_instability_of_order_2_is_found_under_a_force():
+    # ω·dt = 0.7 is not too fast for a step, but explicit midpoint gains 3% in each.
+    params = {"k": [1.0], "a": [1.0], "f": [0.0], "pump": [0.0], "switch": [0.0], "drag": [1e-3]}
+    options = {"rank": 1, "dt": 0.7, "throw": False}
+    for order, status in ((2, Status.BLOW_UP), (4, Status.OK)):
+        solution = drb.solve(DRIVEN, params, [0, 70], method=drb.ProjectedRK(order), **options)
+        assert solution.status == status
+
+
+@pytest.mark.optimised
+@pytest.mark.slow
 def test_a_driven_run_says_when_its_times_are_too_coarse():
     params = dict.fromkeys(("k", "a", "f", "pump", "switch", "drag"), np.zeros(1, np.float32))
     with jax.enable_x64(False), pytest.warns(UserWarning, match="times are so far from zero"):
