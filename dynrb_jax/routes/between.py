@@ -10,7 +10,8 @@ from ..core.chunks import join_samples, take_samples
 from ..interpolation.points import Standardiser, columns, distinct, obstacle
 
 _COUNT = 4000
-# A float with no more values than this is a switch, and has nothing between them.
+# A float with no more values than this is a switch, and has nothing between them. If all are such,
+# they are a coarse grid, or no new sample could differ from the given ones.
 _SWITCH = 3
 # The most neighbours of a sample; on a grid of up to three dimensions, all that touch it.
 _MOST_NEIGHBOURS = 26
@@ -40,13 +41,17 @@ def with_made_up(
     first = random.integers(len(given), size=_COUNT)
     ends = given[first], given[near[first, random.integers(count, size=_COUNT)]]
 
+    most = max(len(np.unique(column)) for column in table[given][:, ~labels].T)
+    few = _SWITCH if most > _SWITCH else 1
+
     def between(leaf: np.ndarray) -> np.ndarray:
         a, b = take_samples(leaf, ends[0]), take_samples(leaf, ends[1])
         if not jnp.issubdtype(leaf.dtype, jnp.inexact):
             return a
         values = 1 + (np.diff(np.sort(leaf[given], axis=0), axis=0) != 0).sum(axis=0)
-        switch = (values <= _SWITCH) & (values < len(given))
-        return np.where(switch, a, a + random.uniform(size=a.shape) * (b - a)).astype(leaf.dtype)
+        return np.where(values <= few, a, a + random.uniform(size=a.shape) * (b - a)).astype(
+            leaf.dtype
+        )
 
     more = jax.tree.map(between, params)
     return join_samples(params, more), np.append(weights, weights[ends[0]])

@@ -62,11 +62,8 @@ def choose(route: str, reduction: Reduction, unseen: bool) -> Winner:
 
     why = Reason.UNFITTABLE_BUT_LOW_RANK if sweep.obstacle else Reason.SLOW_FIT
     if in_fit and not auto:
-        raise (
-            ValueError(_UNFITTABLE)
-            if sweep.obstacle
-            else sweep.refusal(sweep.history[-1].error, _NO_FIT)
-        )
+        error = sweep.history[-1].error if sweep.history else math.inf
+        raise ValueError(_UNFITTABLE) if sweep.obstacle else sweep.refusal(error, _NO_FIT)
     if in_fit:
         return _reduced_or_error(reduction, why)
     if auto and _is_cheaper(reduction, sweep.cost_of_rest):

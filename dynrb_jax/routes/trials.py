@@ -117,7 +117,7 @@ class FitTrial(Trial):
             plan = dataclasses.replace(plan, samples=take_samples(sweep.params, steering))
         inputs = self.inputs
         if self._held:
-            weights = np.where(np.isin(sweep.inverse, drawn.samples), 0, weights)
+            weights = np.where(np.isin(sweep.inverse[: inputs.count], drawn.samples), 0, weights)
             inputs = placed_inputs(inputs.system, inputs.params, weights, inputs.mesh)
         self.surrogate = self._fit(inputs, plan)
         solution, verdict = self.surrogate.steering, self.surrogate.verdict

@@ -293,6 +293,13 @@ def test_a_fit_on_a_grid_holds_between_its_points():
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("route", ["reduced", "interpolated"])
+def test_a_fit_on_three_values_of_each_parameter_holds_between_them(route):
+    surrogate = drb.fit(WAVES, drb.models.parameter_grid(3, **RANGES), TS, rtol=1e-3, route=route)
+    assert true_error(surrogate(PARAMS), functools.partial(waves, PARAMS)) <= 1e-3
+
+
+@pytest.mark.slow
 def test_a_fit_holds_where_a_few_samples_touch_a_stop():
     x = np.linspace(0, 1, 34)[1:-1]
 
