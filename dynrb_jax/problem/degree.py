@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, PyTree
 
 from ..core.compiling import jit_for
 from ..tracing.graph import is_unsafe
+from ..tracing.keys import value_key
 from ..tracing.terms import UNKNOWN
 from .graphs import gradient_of
 from .system import System
@@ -40,16 +41,21 @@ def check_degree(system: System, params: PyTree) -> None:
     if (found := function.degree) <= declared:
         return
     # The test makes up parameters, which a callback might refuse.
-    if declared in function.degrees or is_unsafe(function.graph.values):
+    if is_unsafe(function.graph.values):
         return
-    if _refutes(system, params, declared):
+    random = np.random.default_rng(0)
+    host = jax.tree.map(lambda x: _made_concrete(x, random), system)
+    # A coefficient that H holds may be zero now, and not later.
+    if (claim := (declared, value_key(jax.tree.leaves(host)))) == function.passed:
+        return
+    if _refutes(host, params, declared, random):
         truth = f"has degree {found}" if found <= UNKNOWN else "is no polynomial of that degree"
         forced = " A `force` counts as ∇H does, so its degree must be one less." * system.has_force
         raise ValueError(
             f"The problem declares `degree={declared}`, but H {truth} in the state.{forced} "
             "Correct `degree`, or leave it out."
         )
-    function.degrees.add(declared)
+    function.passed = claim
 
 
 def _stand_in(x: Any, shape: tuple[int, ...], random: np.random.Generator) -> Any:
@@ -72,23 +78,22 @@ def _is_key(x: Any) -> bool:
     return jnp.issubdtype(x.dtype, jax.dtypes.prng_key)
 
 
-def _refutes(system: System, params: PyTree, degree: int) -> bool:
+def _refutes(system: System, params: PyTree, degree: int, random: np.random.Generator) -> bool:
     """Whether a difference of order `degree` of ∇H along a random line is more than round-off.
 
     Long lines bring out a high power with a tiny coefficient. They also bring out the round-off of
     terms that cancel, but that is erratic, while a true term grows smoothly with the length.
     """
-    info, random = jnp.finfo(system.layout.dtype), np.random.default_rng(0)
+    info = jnp.finfo(system.layout.dtype)
     shape = (system.problem.frame.field_count, system.layout.size)
     base, slope = random.normal(size=(2, *shape))
     lengths = np.outer(_REPEATS, [0.1, 1, *np.geomspace(10, float(info.max) ** 0.25, 8)])
     line = base + np.multiply.outer(np.arange(degree + 1) - degree / 2, slope)
     sample = jax.tree.map(lambda x: _stand_in(x, x.shape[1:], random), params)
-    host = jax.tree.map(lambda x: _made_concrete(x, random), system)
     for repeats in lengths.T:
         states = np.multiply.outer(repeats, line).reshape(-1, *shape).astype(info.dtype)
         with jax.core.eval_context():
-            values = np.asarray(jit_for(states.size, _gradients)(host, states, sample), float)
+            values = np.asarray(jit_for(states.size, _gradients)(system, states, sample), float)
         if not np.abs(values).max() < 1e290:
             continue
         values = values.reshape(len(repeats), degree + 1, *shape)

@@ -25,8 +25,8 @@ class Function:
 
     def __init__(self, graph: Graph):
         self.graph = graph
-        # The declared degrees that have passed their test.
-        self.degrees: set[int] = set()
+        # The last declared degree that passed its test, and a key of the arrays that it held for.
+        self.passed: Hashable = None
 
     def inputs(self, name: str) -> list[Value]:
         return [x for x in self.graph.inputs if x.name == name]

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from functions import through_a_cell
 from jax.experimental import sparse
+from jax.tree_util import Partial
 from numpy.testing import assert_allclose
 
 import dynrb_jax as drb
@@ -110,6 +111,16 @@ def test_a_true_degree_is_accepted_and_one_less_is_refused(energy):
     check_degree(*system_of(energy, 3))
     with pytest.raises(ValueError, match="degree=2"):
         check_degree(*system_of(energy, 2))
+
+
+def test_a_degree_that_was_true_for_a_coefficient_of_zero_is_tested_again():
+    def quartic(c):
+        energy = Partial(lambda c, q, p, s: p @ p + jnp.sum(q**2 + c * q**4), jnp.full(SIZE, c))
+        return check_system(drb.Problem(energy, start, degree=2), PARAMS)
+
+    check_degree(*quartic(0.0))
+    with pytest.raises(ValueError, match="degree=2"):
+        check_degree(*quartic(1.0))
 
 
 def test_a_cosine_behind_a_mutable_array_is_refused():
