@@ -1,5 +1,7 @@
 """Reading the degree: on each form of problem, and on generated energies."""
 
+import math
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -212,3 +214,11 @@ def test_the_terms_of_a_generated_polynomial_span_its_gradient(seed):
 def test_no_generated_energy_with_another_function_is_read_as_a_polynomial():
     for seed in range(24):
         assert gradient_of(*system_of(generated(seed, spoiled=True)[0])).degree > UNKNOWN
+
+
+def test_a_long_product_is_read():
+    def energy(q, p, s):
+        return p @ p + jnp.sum(math.prod([1.001] * 1200, start=jnp.abs(q)) ** 2)
+
+    system, params = system_of(energy, 2)
+    assert gradient_of(system, params).degree == 2
