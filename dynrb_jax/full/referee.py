@@ -41,6 +41,8 @@ _AIM = 0.7
 # Past the error allowed, later solves take shorter steps. Past this many times it, all are void.
 _VOID = 1.6
 _MOST_ROUNDS = 10
+# The error of a run, and its number of steps, go as the tolerance to these powers.
+_ERROR_POWER, _STEPS_POWER = 4 / 5, -1 / 5
 # So many of a pilot's steps only grow from the short first one.
 _GROWING = 4
 # Steps are cut by powers of the golden ratio, so that no two lengths share their instants.
@@ -131,6 +133,9 @@ class Referee:
         if allowed is not None and allowed > self.allowed:
             looser, self.allowed = allowed / self.allowed, allowed
             self.control = self.control._replace(tolerance=looser * self.control.tolerance)
+            # The checks so far must also stand for the looser solves to come.
+            growth = 1 + (looser ** (2 * _ERROR_POWER) - 1) * min(count / self._count, 1)
+            self._squares = [growth * squares for squares in self._squares]
         if changed:
             self._calibrate_on_pilots(self._rough())
 
@@ -275,22 +280,21 @@ class Referee:
         if error > self._limit:
             raise self.refuse(error, blurred)
         most = _MOST_LOOSER if loosen and not rounds else 1
-        looser = np.clip((_AIM * aim / (error or aim)) ** 1.25, 1, most)
+        looser = np.clip((_AIM * aim / (error or aim)) ** (1 / _ERROR_POWER), 1, most)
         self.control = self.control._replace(
             tolerance=self.control.tolerance * looser,
             first=np.asarray(np.ptp(self.ts) / max((self.steps - _GROWING) / _AIM, 1)),
         )
         self.allowed = max(self.allowed, min(error / _AIM, self._limit))
         counted = squares * (len(shares) * shares)[:, None, None]
-        self._squares, self._outliers = [counted * looser**1.6], 0 * squares[0]
+        self._squares, self._outliers = [counted * looser ** (2 * _ERROR_POWER)], 0 * squares[0]
         self._most_spent, self._recent = found.spent.max(axis=0) * looser, 1
         return truth
 
     def _tighten(self, error: float) -> None:
-        """The error of a run goes as the tolerance to the power 4/5, and its steps as −1/5."""
-        factor = max((_AIM**2 * self.allowed / error) ** 1.25, 1 / _TIGHTER)
+        factor = max((_AIM**2 * self.allowed / error) ** (1 / _ERROR_POWER), 1 / _TIGHTER)
         self.control = self.control._replace(tolerance=factor * self.control.tolerance)
-        self.steps *= factor**-0.2
+        self.steps *= factor**_STEPS_POWER
 
     def _steps_over_something(self, found: Solves, truth: Solves) -> bool:
         """Whether the referee's steps are so much shorter that it may see what these do not."""
