@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from ..core import picking
 from ..core.chunks import chunk_size, count_samples, finite_samples, map_chunks, take_samples
+from ..core.values import is_key
 from ..problem.system import System
 
 # One sample's fields, a row each.
@@ -52,7 +53,7 @@ def some_samples(params: PyTree, most: int, *, extremes: bool = False) -> PyTree
         return params
     rows: list = [picking.spread_out(count, most)]
     leaves = jax.tree.leaves(params)
-    numbers = [x for x in leaves if x.size and not jnp.issubdtype(x.dtype, jax.dtypes.prng_key)]
+    numbers = [x for x in leaves if x.size and not is_key(x)]
     if extremes and numbers:
         table = jnp.hstack([x.reshape(count, -1)[:, :_MOST_COLUMNS] for x in numbers])
         rows.append(picking.extremes(table.real.astype(float).T, jnp.ones(count, bool)))

@@ -19,6 +19,7 @@ from jaxtyping import Array, Bool, PyTree
 from .chunks import working_device
 from .compiling import runs_now
 from .status import Status, Tree, Verdict, flag, traced
+from .values import is_key
 
 # Of a traced array's mesh, only the shape is known.
 Devices = Mesh | AbstractMesh | None
@@ -237,7 +238,7 @@ def on_host(tree: Tree) -> Tree:
 
     def fetch(x: Array) -> Any:
         if x.is_fully_addressable or x.is_fully_replicated:
-            return x if jnp.issubdtype(x.dtype, jax.dtypes.prng_key) else np.asarray(x)
+            return x if is_key(x) else np.asarray(x)
         return multihost_utils.process_allgather(x, tiled=True)
 
     return _map_arrays(fetch, tree)

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from .archive import Archive, Entries, for_file
-from .values import as_integers, integer_type
+from .values import as_integers, integer_type, is_key
 
 
 def tree_entries(name: str, tree: PyTree, *, by_attribute: bool = False) -> Entries:
@@ -21,7 +21,7 @@ def tree_entries(name: str, tree: PyTree, *, by_attribute: bool = False) -> Entr
     def outline(node: Any) -> Any:
         if node is None:
             return None
-        if isinstance(node, jax.Array) and jax.dtypes.issubdtype(node.dtype, jax.dtypes.prng_key):
+        if isinstance(node, jax.Array) and is_key(node):
             return {
                 "random_key": [str(jax.random.key_impl(node)), outline(jax.random.key_data(node))]
             }

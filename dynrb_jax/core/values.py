@@ -29,6 +29,11 @@ def is_integer(x: Any) -> bool:
     return is_number(x) and getattr(getattr(x, "dtype", None), "kind", None) in ("i", "u")
 
 
+def is_key(x: Any) -> bool:
+    """Whether `x` is an array of typed random keys."""
+    return jnp.issubdtype(x.dtype, jax.dtypes.prng_key)
+
+
 def as_plain_integer(x: Any) -> Any:
     """Any integer as Python's, which can be hashed. All else is left for a check to refuse."""
     return int(x) if is_integer(x) else x

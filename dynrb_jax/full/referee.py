@@ -91,6 +91,7 @@ class Referee:
         self._selection = Selection(system, pilots, ts, self.control, self._count, mesh)
         self.pilots, self.gradient, self._solving = pilots, self._selection.gradient, 0.0
         self._most_spent: np.ndarray
+        self._squares: list[np.ndarray]
         # The checks from this one on are of the present tolerance.
         self._recent = 0
         self.busiest: np.ndarray

@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int, PyTree
 
+from ..core.values import is_key
+
 # No fit over more parameters than this has been seen to pay.
 MOST_DIMENSIONS = 24
 # Each combination of labels is fitted on its own, which needs about this many samples.
@@ -24,7 +26,7 @@ def columns(params: PyTree, xp: ModuleType = np) -> tuple[Any, Bool[np.ndarray, 
     """The samples' real numbers, and which of the columns are *labels*: flags, indices or seeds."""
     blocks, labels = [], []
     for leaf in jax.tree.leaves(params):
-        if jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+        if is_key(leaf):
             leaf = xp.asarray(jax.random.key_data(leaf))
         rows = leaf.reshape(len(leaf), -1)
         parts = [rows.real, rows.imag] if jnp.iscomplexobj(rows) else [rows]

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from ..core.compiling import jit_for
+from ..core.values import is_key
 from ..tracing.graph import is_unsafe
 from ..tracing.keys import value_key
 from ..tracing.terms import UNKNOWN
@@ -60,7 +61,7 @@ def check_degree(system: System, params: PyTree) -> None:
 
 def _stand_in(x: Any, shape: tuple[int, ...], random: np.random.Generator) -> Any:
     """Concrete numbers of the same type, between ½ and 3/2."""
-    if _is_key(x):
+    if is_key(x):
         with jax.core.eval_context():
             return jnp.zeros(shape, x.dtype)
     values = random.uniform(0.5, 1.5, shape)
@@ -70,12 +71,8 @@ def _stand_in(x: Any, shape: tuple[int, ...], random: np.random.Generator) -> An
 def _made_concrete(x: Any, random: np.random.Generator) -> Any:
     if not isinstance(x, jax.Array):
         return x
-    hidden = isinstance(x, jax.core.Tracer) or _is_key(x) or not x.is_fully_replicated
+    hidden = isinstance(x, jax.core.Tracer) or is_key(x) or not x.is_fully_replicated
     return _stand_in(x, x.shape, random) if hidden else np.asarray(x)
-
-
-def _is_key(x: Any) -> bool:
-    return jnp.issubdtype(x.dtype, jax.dtypes.prng_key)
 
 
 def _refutes(system: System, params: PyTree, degree: int, random: np.random.Generator) -> bool:

@@ -13,7 +13,7 @@ from ..core.chunks import count_samples, finite_samples, pad_samples, take_sampl
 from ..core.devices import place
 from ..core.status import Cause, Status, Verdict, announce, flag, traced
 from ..core.trees import in_containers_of
-from ..core.values import Numbers
+from ..core.values import Numbers, is_key
 from ..full.sketch import sketch
 from ..full.solver import collapse
 from ..interpolation.interpolant import Fitted
@@ -151,7 +151,7 @@ def _with_constants(nodes: PyTree, params: PyTree) -> PyTree:
     """The nodes, with the samples' own value of each parameter that all nodes share."""
 
     def replace(old: Array, new: Array) -> Array:
-        if jnp.issubdtype(old.dtype, jax.dtypes.prng_key):
+        if is_key(old):
             return old
         common = new[0] + (new - new[0]).mean(axis=0) if eqx.is_inexact_array(new) else new[0]
         # An infinite value has no mean.

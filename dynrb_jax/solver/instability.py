@@ -6,6 +6,9 @@ has gained energy which its equations do not explain. Only those two samples are
 
 Where H is conserved, the saved states show that gain. Elsewhere `watch_energy` adds it up in every
 step; and riders, whose steps are not watched, are compared with the steering samples.
+
+Neither sign can stand in for the other. A scheme of order 2 gains energy slowly, in modes that are
+not too fast for its step; and a small sample, or one that only a force moves, shows no such gain.
 """
 
 from collections.abc import Callable

@@ -6,10 +6,10 @@ from typing import Any, cast
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr
 
+from ..core.values import is_key
 from .graph import Graph, Value, make_jaxpr, read
 
 # A rule may call another without end, as that of `sinc` does. No run needs more derivatives.
@@ -70,7 +70,7 @@ def value_key(value: Any, rules: tuple = ()) -> Hashable:
         return type(value), *(value_key(item, rules) for item in value)
     if isinstance(value, jax.core.Tracer):
         return _Identity(value)
-    if isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
+    if isinstance(value, jax.Array) and is_key(value):
         with jax.ensure_compile_time_eval():
             return value.dtype, value_key(jax.random.key_data(value))
     if eqx.is_array_like(value) and (array := np.asarray(value)).dtype != object:

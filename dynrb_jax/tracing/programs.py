@@ -16,6 +16,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxprs_in_params
 from jaxtyping import Array, PyTree
 
+from ..core.values import is_key
 from .graph import Graph, Value, ancestors, make_jaxpr, read, unclosed
 from .keys import NoKey, graph_key, value_key
 from .primitives import Trait
@@ -138,7 +139,7 @@ def _split_constants(graph: Graph, consts: list[Any]) -> tuple[list[Array | None
     def split(value: Value, array: Any) -> tuple[Array | None, Any]:
         if isinstance(array, jax.core.Tracer):
             return array, None
-        if jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
+        if is_key(value):
             return None, array
         # A copy, since a NumPy array may change, and a JAX array may be tied to a device.
         array = np.array(array, value.dtype)

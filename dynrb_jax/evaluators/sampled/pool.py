@@ -11,6 +11,7 @@ from ...core.chunks import count_samples, take_samples
 from ...core.compiling import jit_for
 from ...core.linalg import cutoff
 from ...core.status import Verdict, traced
+from ...core.values import is_key
 from ...methods.evaluator import Time
 from ...problem.inputs import Inputs
 from ...problem.system import System
@@ -68,7 +69,7 @@ def _traits(system: System, params: PyTree) -> Float[Array, "traits samples"]:
     """The few numbers that `initial` computes from the parameters. A switch marks a rare start."""
     chart, count, dtype = chart_if_cheap(system, params), count_samples(params), system.layout.dtype
     values = [] if chart is None else constants_of(chart, params, dtype).lasting
-    numbers = (x for x in values if not jnp.issubdtype(x.dtype, jax.dtypes.prng_key))
+    numbers = (x for x in values if not is_key(x))
     rows = (x.real.reshape(-1, count).astype(dtype) for x in numbers)
     return jnp.concatenate([jnp.zeros((0, count), dtype), *rows])
 
