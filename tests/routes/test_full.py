@@ -12,9 +12,10 @@ from forms import FORMS, by_scipy, rows
 from forms import PARAMS as FEW
 from forms import TS as BRIEF
 from jax.sharding import Mesh
-from waves import PARAMS, TS, WAVES, oscillators, true_error, uniform, waves
+from waves import PARAMS, RANGES, TS, WAVES, oscillators, true_error, uniform, waves
 
 import dynrb_jax as drb
+from dynrb_jax.full.referee import Referee
 from dynrb_jax.routes import store
 
 solve = functools.partial(drb.solve, route="full")
@@ -216,3 +217,20 @@ def test_rtol_leaves_the_start_method_of_multiprocessing_open():
         "multiprocessing.set_start_method('spawn')"
     )
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+@pytest.mark.slow
+def test_solves_that_fail_a_later_check_are_all_made_again(monkeypatch, caplog):
+    calibrate = Referee._calibrate_on_pilots
+
+    def as_if_the_pilots_were_easy(referee, rough):
+        calibrate(referee, rough)
+        referee.control = referee.control._replace(tolerance=100 * referee.control.tolerance)
+
+    monkeypatch.setattr(Referee, "_calibrate_on_pilots", as_if_the_pilots_were_easy)
+    params = uniform(300, **RANGES)
+    with caplog.at_level("INFO", "dynrb_jax"):
+        solution = solve(WAVES, params, TS, rtol=1e-5)
+    assert "they start again" in caplog.text
+    assert solution.solved.all()
+    assert true_error(solution, functools.partial(waves, params)) <= 1e-5

@@ -11,7 +11,7 @@ from systems import chain, chain_params, exact
 from waves import PARAMS, RANGES, TS, WAVES, energy, initial, true_error, uniform, waves
 
 import dynrb_jax as drb
-from dynrb_jax.routes import ranks, reduced, steps
+from dynrb_jax.routes import ranks, reduced, steps, trials
 from dynrb_jax.routes.steps import rescale
 from dynrb_jax.solver.schedule import Schedule
 
@@ -334,9 +334,24 @@ def test_a_fit_on_too_few_samples_names_the_remedy():
 
 
 @pytest.mark.slow
-def test_a_fit_on_wide_parameters_is_tested_on_samples_that_do_not_steer():
+def test_a_fit_on_fewer_wide_samples_than_their_rank_names_the_remedy():
     problem = drb.Problem(energy, lambda s: (50 + s["q"], 0 * s["q"]))
     noise = {"c": np.ones(12), "q": np.random.default_rng(0).normal(size=(12, 16))}
     wide = noise | {"unused": np.random.default_rng(1).normal(size=(12, 30))}
     with pytest.raises(RuntimeError, match="Fit on more samples"):
         drb.fit(problem, wide, TS, rtol=1e-2)
+
+
+@pytest.mark.slow
+def test_a_fit_on_wide_parameters_is_tested_on_samples_that_do_not_steer(monkeypatch):
+    def wide(seed):
+        return uniform(80, seed, **RANGES) | {"x": np.random.default_rng(seed).random((80, 30))}
+
+    weights, fit = [], trials.fit_ensemble
+    monkeypatch.setattr(
+        trials, "fit_ensemble", lambda x, *rest: weights.append(x.weights) or fit(x, *rest)
+    )
+    surrogate = drb.fit(WAVES, wide(0), TS, rtol=1e-3)
+    assert (weights[0] == 0).sum() == 16
+    assert surrogate.solution.weights.all()
+    assert true_error(surrogate(wide(1), throw=False), functools.partial(waves, wide(1))) <= 1e-3

@@ -341,6 +341,20 @@ def test_the_slow_instability_of_order_2_is_found_under_a_force():
 
 @pytest.mark.optimised
 @pytest.mark.slow
+def test_a_rider_that_outgrows_the_steering_samples_under_a_force_is_unstable():
+    damped = drb.Problem(
+        lambda q, p, k: (p**2 + k * q**2) / 2,
+        lambda k: (1, 0),
+        2,
+        force=lambda q, p, k: (0, -p / 1e3),
+    )
+    surrogate = drb.fit(damped, [0.01, 0.04], [0, 140], rank=1, dt=0.7, method=drb.ProjectedRK(2))
+    assert surrogate([0.02, 0.03], throw=False).status == Status.OK
+    assert surrogate([0.02, 1.0], throw=False).status == Status.BLOW_UP
+
+
+@pytest.mark.optimised
+@pytest.mark.slow
 def test_a_driven_run_says_when_its_times_are_too_coarse():
     params = dict.fromkeys(("k", "a", "f", "pump", "switch", "drag"), np.zeros(1, np.float32))
     with jax.enable_x64(False), pytest.warns(UserWarning, match="times are so far from zero"):
