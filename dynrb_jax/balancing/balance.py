@@ -6,7 +6,7 @@ from typing import Literal, get_args
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
+from jaxtyping import Array, ArrayLike, PyTree
 
 from ..coordinates import DensePoisson, FourierPoisson, Frame
 from ..coordinates.poisson import MOST_DENSE
@@ -14,7 +14,6 @@ from ..core.chunks import count_samples
 from ..core.compiling import jit_for
 from ..core.devices import flag_first_sample, without_explicit_axes
 from ..core.linalg import full_precision
-from ..core.rows import Fields
 from ..core.status import Status, Verdict, announce_if_known, flag, may_hold
 from ..core.values import check_choice, check_time, without_gradient
 from ..problem.checks import check_system
@@ -23,9 +22,9 @@ from ..problem.system import System
 from .fourier import Symbols, by_fourier
 from .hessian import Hessian
 from .modes import by_modes
-from .motion import off_centre, off_centre_at_start
+from .motion import off_centre_at_start
 from .scale import by_scale
-from .turning import turn_along, turn_at_start
+from .turning import turn_at_start
 from .typical import ensemble_means
 
 Kind = Literal["fourier", "modes", "scale"]
@@ -100,23 +99,9 @@ def find_frame(system: System, params: PyTree, by: Kind, t: ArrayLike) -> tuple[
         frame = jit_for(system.entries * 64, turn_at_start)(system, frame, symbols, params, t)
     if frame.frequencies is not None:
         off = jit_for(2 * entries, off_centre_at_start)(system, frame, params, t)
-        frame = _with_scheme(frame, off)
+        turns = frame.turns if frame.turns is not None and may_hold(frame.turns) else None
+        frame = dataclasses.replace(frame, off_centre=off if may_hold(off) else None, turns=turns)
     return frame, verdict
-
-
-def refit_frame(
-    system: System, frame: Frame, states: Fields, params: PyTree, times: Float[Array, " rows"]
-) -> Frame:
-    """The same coordinates, with the turning rate and the scheme that suit these states of a run.
-
-    Each row of `states` has its own row of `params`, and its own time.
-    """
-    if frame.frequencies is None:
-        return frame
-    refit = jit_for(4 * system.entries * len(times), _refit)
-    return _with_scheme(
-        *refit(system, dataclasses.replace(frame, off_centre=None), states, params, times)
-    )
 
 
 @full_precision
@@ -134,17 +119,3 @@ def _find_coordinates(
     verdict = flag_first_sample(~means.finite, Status.NOT_FINITE, None)
     verdict = verdict.then(flag(~found, Status.NOT_BALANCED))
     return frame.frozen(system.layout.dtype), symbols, verdict
-
-
-@full_precision
-def _refit(
-    system: System, frame: Frame, states: Fields, params: PyTree, times: Array
-) -> tuple[Frame, Bool[Array, ""]]:
-    frame = turn_along(system, frame, states, params, times)
-    return frame, off_centre(system, frame, states, params, times).any()
-
-
-def _with_scheme(frame: Frame, off_centre: Bool[Array, ""]) -> Frame:
-    turns = frame.turns if frame.turns is not None and may_hold(frame.turns) else None
-    scheme = off_centre if may_hold(off_centre) else None
-    return dataclasses.replace(frame, off_centre=scheme, turns=turns)

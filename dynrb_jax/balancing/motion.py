@@ -21,8 +21,8 @@ _FEWEST_SAMPLES = 16
 _ROUND_OFF = 32
 
 
-def off_centre(
-    system: System, frame: Frame, states: Fields, params: PyTree, times: Float[Array, " rows"]
+def _off_centre(
+    system: System, frame: Frame, states: Fields, params: PyTree, t: Float[Array, ""]
 ) -> Bool[Array, " rows"]:
     """Whether ‖ω²F‖ > ‖ω²X‖ for each state, over the modes that stand above round-off.
 
@@ -31,7 +31,7 @@ def off_centre(
     """
     assert frame.frequencies is not None
     dtype = system.layout.dtype
-    gradients = jax.vmap(system.gradient)(states, params, times)
+    gradients = jax.vmap(system.gradient, (0, 0, None))(states, params, t)
     # States with random signs show how large their rounding is in each mode.
     signs = noise((system.layout.size,), dtype)
     duals = frame.invert_structure(tuple(jnp.vstack([x, signs * x]) for x in states))
@@ -63,11 +63,11 @@ def _largest(modes: Modes) -> Float[Array, "rows 1"]:
 def off_centre_at_start(
     system: System, frame: Frame, params: PyTree, t: Float[Array, ""]
 ) -> Bool[Array, ""]:
-    """Whether the start of any sample is `off_centre`."""
+    """Whether the start of any sample is off centre."""
 
-    def on_chunk(params: PyTree, genuine: Array) -> tuple:
+    def on_chunk(params: PyTree, _: Array) -> tuple:
         states = jax.vmap(system.initial)(params)
-        return off_centre(system, frame, states, params, jnp.full(len(genuine), t)), None
+        return _off_centre(system, frame, states, params, t), None
 
     most = max(_FEWEST_SAMPLES, _MOST_ENTRIES // system.entries)
     params = some_samples(params, most, extremes=True)

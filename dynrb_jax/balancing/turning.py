@@ -13,7 +13,6 @@ from jaxtyping import Array, Float, PyTree
 
 from ..coordinates import Fourier, Frame, LeafwiseFourier, Modes, fourier_frame
 from ..coordinates.layout import Layout, per_entry, per_leaf
-from ..core.chunks import count_samples
 from ..core.linalg import full_precision, noise, unit_of
 from ..core.rows import Fields
 from ..problem.system import System
@@ -36,10 +35,10 @@ def turn_at_start(
     """The frame, with one stretch and the best ω on each leaf that turns."""
     assert frame.frequencies is not None
     layout, params = system.layout, some_samples(params, _EXAMPLES)
-    states, times = jax.vmap(system.initial)(params), jnp.full(count_samples(params), t)
+    states = jax.vmap(system.initial)(params)
     root_a, root_b = symbols.roots
     guess = jnp.sqrt(root_b) / jnp.sqrt(root_a)
-    stretch = _symmetric_stretch(system, guess, states, params, times)
+    stretch = _symmetric_stretch(system, guess, states, params, t)
     # A force may hold the state at a point, which only a scheme that does not turn keeps.
     follows = symbols.may_turn & jnp.isfinite(stretch) & (not system.has_force)
     if layout.is_complex:
@@ -53,26 +52,12 @@ def turn_at_start(
         jnp.where(turns, per_entry(stretch, layout), frame.flat_stretch),
         jnp.where(turns, (weights * symbols.shapes).mean(axis=0), frame.frequencies),
     )
-    shifted = _shift(system, frame, turns, states, params, times)
+    shifted = _shift(system, frame, turns, states, params, t)
     return dataclasses.replace(shifted, turns=follows).frozen(layout.dtype)
 
 
-def turn_along(
-    system: System, frame: Frame, states: Fields, params: PyTree, times: Float[Array, " rows"]
-) -> Frame:
-    """The same coordinates, with the constant in ω that suits these states."""
-    if not isinstance(frame, Fourier | LeafwiseFourier):
-        return frame
-    layout = system.layout
-    stretch = per_leaf(jnp.max, frame.flat_stretch, layout)
-    turns = stretch == per_leaf(jnp.min, frame.flat_stretch, layout)
-    if not layout.is_complex:
-        turns &= jnp.isfinite(_symmetric_stretch(system, stretch, states, params, times))
-    return _shift(system, frame, per_entry(turns, layout), states, params, times)
-
-
 def _symmetric_stretch(
-    system: System, guess: Leaves, states: Fields, params: PyTree, times: Array
+    system: System, guess: Leaves, states: Fields, params: PyTree, t: Array
 ) -> Leaves:
     """The s for which H ignores each leaf's phase, or NaN if there is none.
 
@@ -87,7 +72,7 @@ def _symmetric_stretch(
     def ratios(phase: Array) -> Array:
         q, p = moduli * jnp.cos(phase), moduli * jnp.sin(phase)
         fields = (q * unit * s, p * unit / s)
-        by_q, by_p = jax.vmap(system.slope)(fields, params, times)
+        by_q, by_p = jax.vmap(system.slope, (0, 0, None))(fields, params, t)
         torques = per_leaf(jnp.sum, jnp.stack([q * (by_p / s), p * (by_q * s)]), layout)
         return torques[0] / torques[1]
 
@@ -99,12 +84,12 @@ def _symmetric_stretch(
 
 
 def _shift(
-    system: System, frame: Frame, turns: Array, states: Fields, params: PyTree, times: Array
+    system: System, frame: Frame, turns: Array, states: Fields, params: PyTree, t: Array
 ) -> Frame:
     """Add to the ω of each leaf that turns the constant that makes ‖X + iωC‖ least."""
     layout, omega = system.layout, frame.frequencies
     assert omega is not None
-    gradients = jax.vmap(system.slope)(states, params, times)
+    gradients = jax.vmap(system.slope, (0, 0, None))(states, params, t)
     pairs = zip(gradients, frame.invert_structure(states), strict=True)
     x, c = jnp.split(frame.force(tuple(map(jnp.vstack, pairs))), 2)
     shift = per_entry(turning_rates(c, x, omega, layout)[0], layout)

@@ -18,14 +18,14 @@ from .store import encode
 _NEGLIGIBLE = 0.1
 
 
-def is_balanced(frame: Frame) -> bool:
+def _is_balanced(frame: Frame) -> bool:
     stretched = isinstance(frame, Scaled) and bool((np.asarray(frame.stretch) != 1).any())
     return frame.frequencies is not None or stretched
 
 
 def candidates(system: System, pilots: PyTree, ts: np.ndarray) -> Iterator[Frame]:
     """What `balance` can find, the cheapest to apply first. A balanced problem keeps its own."""
-    if is_balanced(system.problem.frame):
+    if _is_balanced(system.problem.frame):
         yield system.problem.frame
         return
     for kind in affordable_kinds(system):
@@ -44,7 +44,7 @@ def settle_frame(system: System, frame: Frame, referee: Referee) -> System:
     """The system in this frame; or if that loses digits, with q and p scaled by their motions."""
     options = [system.but(frame=frame)]
     loses = frame_round_off(options[0], referee).max() > _NEGLIGIBLE * referee.allowed
-    if loses and frame.field_count == 2 and not is_balanced(system.problem.frame):
+    if loses and frame.field_count == 2 and not _is_balanced(system.problem.frame):
         layout, divisors = system.layout, referee.scale.divisors()
         q, p = np.split(np.resize(divisors, 2 * len(layout.shapes)), 2)
         stretch = np.sqrt(np.where(q * p > 0, q, 1)) / np.sqrt(np.where(q * p > 0, p, 1))

@@ -13,7 +13,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from ..balancing import refit_frame
 from ..core.chunks import take_samples
 from ..core.compiling import jit_soon
 from ..core.threads import map_threads
@@ -23,7 +22,7 @@ from ..methods.unreduced import FullScheme, usual_method
 from ..problem.system import System
 from ..solver.loop import march
 from ..solver.schedule import Schedule
-from .frames import candidates, is_balanced
+from .frames import candidates
 from .sweep import STEPS_SHARE, Sweep
 
 # So few steps leave other coordinates too little to gain for their compiling.
@@ -34,8 +33,6 @@ _CLEAR_WIN = 0.8
 _CLOSE, _FARTHEST = 1.25, 3
 # With this many times the full solver's steps, a scheme that still errs never will do.
 _HOPELESS = 100
-# A driven frame is fitted to this many of the pilots' states.
-_SNAPSHOTS = 32
 
 
 class Steps(NamedTuple):
@@ -51,10 +48,7 @@ def choose_steps(sweep: Sweep) -> Steps | None:
     others = itertools.islice(candidates(raw, referee.pilots, sweep.ts), 1, None)
     most = min(_HOPELESS * len(referee.busiest), MOST_STEPS) + len(sweep.ts)
     for frame in itertools.chain([sweep.system.problem.frame], others):
-        system = raw.but(frame=frame)
-        if raw.time_dependent and not is_balanced(raw.problem.frame):
-            system = _refitted(sweep, system)
-        if (found := _fewest_steps(sweep, system, most)) is not None:
+        if (found := _fewest_steps(sweep, raw.but(frame=frame), most)) is not None:
             best, most = found, int(_CLEAR_WIN * len(found.times))
             forced = len(sweep.ts) + np.ptp(sweep.ts) / (referee.control.longest or 1)
             # No frame can gain much on a full solver that takes ω exactly.
@@ -112,18 +106,6 @@ def _march(system: System, params: PyTree, schedule: Schedule) -> Float[Array, "
 
     states, _ = march(advance, scheme.encode(start), schedule)
     return jnp.concatenate(jax.vmap(scheme.decode, out_axes=1)(states), axis=2)
-
-
-def _refitted(sweep: Sweep, system: System) -> System:
-    """With the frame's turning rate and scheme fitted to the whole run, along which H changes."""
-    referee = sweep.referee
-    pilots = np.arange(_SNAPSHOTS) % len(referee.states)
-    stops = np.arange(_SNAPSHOTS) * len(referee.stops) // _SNAPSHOTS
-    fields = np.split(referee.states[pilots, stops], system.problem.frame.field_count, axis=1)
-    states = jax.device_put(
-        (tuple(fields), take_samples(referee.pilots, pilots), referee.stops[stops])
-    )
-    return system.but(frame=refit_frame(system, system.problem.frame, *states))
 
 
 def rescale(

@@ -11,7 +11,6 @@ from scipy.integrate import solve_ivp
 from scipy.linalg import expm
 
 import dynrb_jax as drb
-from dynrb_jax.balancing import refit_frame
 from dynrb_jax.coordinates.files import FrameForm
 from dynrb_jax.core.archive import open_archive, write_archive
 from dynrb_jax.core.schema import Codec
@@ -103,13 +102,6 @@ def test_a_condensate_gets_the_turning_rate_that_leaves_least(form):
     psi = np.outer(CLOUDS["a"], np.exp(-(X**2) / 2))
     assert_allclose(frame.stretch, unit)
     assert_allclose(frame.frequencies, least_remainder(psi, CLOUDS["g"]))
-
-    later = np.roll(psi, 3, axis=1) * np.exp(1j * X)
-    system, params = check_system(problem, CLOUDS)
-    refitted = refit_frame(
-        system, frame, (later.real * unit, later.imag / unit), params, np.ones(3)
-    )
-    assert_allclose(refitted.frequencies, least_remainder(later, CLOUDS["g"]))
 
 
 def test_the_medium_is_probed_where_the_state_lives():
