@@ -11,6 +11,7 @@ Neither sign can stand in for the other. A scheme of order 2 gains energy slowly
 not too fast for its step; and a small sample, or one that only a force moves, shows no such gain.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -154,10 +155,14 @@ def find_instability(
         return fields, take_one(params, sample), schedule.ts[index]
 
     def examine(index: Array) -> Array:
-        most = jnp.argmax(growth[index])
-        tripled = (sizes[index] / _GROWTH > floor).any()
-        # Not the longest step: a plan takes short ones where the motion is fast.
-        too_fast = tripled & _outruns_step(system, *pick(index, most), schedule.last_steps[index])
+        fields, sample, t = pick(index, jnp.argmax(growth[index]))
+        outruns = functools.partial(_outruns_step, system, fields, sample)
+        if system.time_dependent and len(schedule.dts):
+            # A plan takes short steps where H is stiff, so a step is judged at its own time.
+            too_fast = jax.vmap(outruns)(*schedule.last_and_longest(index)).any()
+        else:
+            too_fast = outruns(t, schedule.longest)
+        too_fast &= (sizes[index] / _GROWTH > floor).any()
         if gained is None:
             gain = _gained_energy(system, *pick(index, jnp.argmax(sizes[index])))
             # An orbit that comes back to a saddle has little left but the error of its steps.

@@ -85,14 +85,16 @@ class Schedule(eqx.Module):
             return (self.dts * self.counts).sum()
         return self.dts.sum(where=jnp.arange(self.dts.shape[1]) < self.counts[:, None])
 
-    @property
-    def last_steps(self) -> Float[Array, " times"]:
-        """The length of the step that ends at each saved time but the first."""
-        if not len(self.dts):
-            return jnp.zeros_like(self.ts)
-        blocks = jnp.zeros(len(self.ts), int).at[self.targets].max(jnp.arange(len(self.dts)))
+    def last_and_longest(
+        self, index: Int[Array, ""]
+    ) -> tuple[Float[Array, " 2"], Float[Array, " 2"]]:
+        """The times and the lengths of those two steps, of the gap that ends at this saved time."""
         # A block that lists its steps is filled up with its last.
-        return jnp.abs(self.dts.reshape(len(self.dts), -1)[blocks[self.slots], -1])
+        inside = self.targets.reshape(-1, *[1] * (self.dts.ndim - 1)) == self.slots[index]
+        lengths = jnp.where(inside, jnp.abs(self.dts), 0).ravel()
+        last, longest = jnp.where(lengths > 0, jnp.arange(len(lengths)), 0).max(), lengths.argmax()
+        times = jnp.stack([self.ts[index], self.starts.ravel()[longest]])
+        return times, lengths[jnp.stack([last, longest])]
 
     def cut_first_step(self, cut: Bool[Array, ""], dtype: DTypeLike) -> "Schedule":
         """Where `cut`, take the first step in three pieces; in float64, near 1e-8 and 1e-4."""

@@ -177,6 +177,22 @@ def test_a_rare_sample_is_not_missed(rare):
 
 
 @pytest.mark.slow
+def test_a_sample_that_is_too_stiff_for_the_long_steps_of_a_plan_is_unstable():
+    problem = drb.Problem(
+        lambda q, p, k, t: (p**2 + (k + 100 * jnp.exp(5 * (t - 10))) * q**2) / 2,
+        lambda k: (1.0, 0.0),
+        time_dependent=True,
+    )
+    k = np.linspace(1, 1.01, 8)
+    plan = drb.tune(problem, k, [0, 10], rtol=1e-2)
+    # RK4 is stable up to ω·dt = 2.83, which the last step keeps to.
+    steps = np.diff(plan.times)
+    k[3] = (3 / steps.max()) ** 2
+    assert (k[3] + 100) ** 0.5 * steps[-1] < 2.5
+    assert drb.solve(problem, k, [0, 10], plan=plan, throw=False).status == drb.Status.BLOW_UP
+
+
+@pytest.mark.slow
 def test_growth_in_a_fast_phase_of_short_steps_is_no_instability():
     def stiffness(t):
         return 1 + 1e4 * jnp.exp(5 * (t - 10))
