@@ -10,8 +10,8 @@ from ..core.chunks import join_samples, take_samples
 from ..interpolation.points import Standardiser, columns, distinct, obstacle
 
 _COUNT = 4000
-# A float with no more values than this is a switch, and has nothing between them. If all are such,
-# they are a coarse grid, or no new sample could differ from the given ones.
+# A float with no more values than this, all whole, is a switch and has nothing between them. But if
+# no float has more, they are a coarse grid, or no new sample could differ from the given ones.
 _SWITCH = 3
 # The most neighbours of a sample; on a grid of up to three dimensions, all that touch it.
 _MOST_NEIGHBOURS = 26
@@ -49,9 +49,8 @@ def with_made_up(
         if not jnp.issubdtype(leaf.dtype, jnp.inexact):
             return a
         values = 1 + (np.diff(np.sort(leaf[given], axis=0), axis=0) != 0).sum(axis=0)
-        return np.where(values <= few, a, a + random.uniform(size=a.shape) * (b - a)).astype(
-            leaf.dtype
-        )
+        switch = (values <= few) & (leaf[given].round() == leaf[given]).all(axis=0)
+        return np.where(switch, a, a + random.uniform(size=a.shape) * (b - a)).astype(leaf.dtype)
 
     more = jax.tree.map(between, params)
     return join_samples(params, more), np.append(weights, weights[ends[0]])

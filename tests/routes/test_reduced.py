@@ -309,9 +309,12 @@ def test_a_fit_on_a_grid_holds_between_its_points():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("route", ["reduced", "interpolated"])
-def test_a_fit_on_three_values_of_each_parameter_holds_between_them(route):
-    surrogate = drb.fit(WAVES, drb.models.parameter_grid(3, **RANGES), TS, rtol=1e-3, route=route)
+@pytest.mark.parametrize(
+    ("route", "columns"), [("reduced", 3), ("interpolated", 3), ("interpolated", 4)]
+)
+def test_a_fit_on_three_values_of_a_parameter_holds_between_them(route, columns):
+    c, b = np.meshgrid(np.linspace(*RANGES["c"], 3), np.linspace(*RANGES["b"], columns))
+    surrogate = drb.fit(WAVES, {"c": c.ravel(), "b": b.ravel()}, TS, rtol=1e-3, route=route)
     assert true_error(surrogate(PARAMS), functools.partial(waves, PARAMS)) <= 1e-3
 
 
