@@ -143,7 +143,7 @@ class Fitted(eqx.Module):
                 on_node = nearest <= jnp.finfo(nearest.dtype).eps * radius**2
                 near = (nearest <= radius**2) & (on_node | ~doubtful[squares.argmin(axis=1)])
                 return (
-                    jnp.where(inside[:, None], here, found[0]),
+                    jnp.where(inside[:, None], here.astype(mean.dtype), found[0]),
                     found[1] | (inside & near),
                 ), None
 

@@ -93,3 +93,14 @@ def test_a_failed_save_leaves_the_old_plan_whole(tmp_path):
     with pytest.raises(TypeError, match="concrete"):
         jax.jit(lambda plan: plan.save(path))(plan)
     assert eqx.tree_equal(drb.load(path), plan)
+
+
+@pytest.mark.slow
+def test_an_interpolated_surrogate_in_float32_opens_with_x64_on(tmp_path):
+    spring = drb.Problem(lambda q, p, k: (p**2 + k * q**2) / 2, lambda k: (1 + 0 * k, 0 * k))
+    k, path = np.linspace(1, 2, 40, dtype=np.float32), tmp_path / "single.npz"
+    with jax.enable_x64(False):
+        drb.fit(spring, k[::3], [0, 1], rtol=1e-3, route="interpolated").save(path)
+    q, _ = drb.load(path, spring)(k).lift()
+    assert q.dtype == np.float32
+    np.testing.assert_allclose(q, np.cos(k**0.5), atol=1e-3)
