@@ -91,11 +91,16 @@ class Archive:
     def __contains__(self, name: str) -> bool:
         return f"{name}.npy" in self._sizes
 
+    def shown(self, name: str) -> str:
+        """An entry's whole name, for a message."""
+        return f"`{self._folder}{name}`"
+
     def read(
         self, name: str, kind: str, shape: Shape | None = (), within: range | None = None
     ) -> np.ndarray:
         """An entry of a dtype such as "float32", or of one of the `_KINDS`."""
-        self.require(name in self, f"it has no entry `{name}`")
+        shown = self.shown(name)
+        self.require(name in self, f"it has no entry {shown}")
         with self._open(name) as member:
             old = npy.read_magic(member) == (1, 0)
             found, _, dtype = (npy.read_array_header_1_0 if old else npy.read_array_header_2_0)(
@@ -103,15 +108,15 @@ class Archive:
             )
             size = member.tell() + math.prod(found) * dtype.itemsize
         typed = dtype.kind in _KINDS[kind] if kind in _KINDS else dtype.name == kind
-        self.require(typed and dtype.itemsize > 0, f"`{name}` has type {dtype}, not {kind}")
-        self.require(_fits(found, shape), f"`{name}` has shape {found}, not {shape}")
-        self.require(size == self._sizes[f"{name}.npy"], f"`{name}` is not of its stated size")
+        self.require(typed and dtype.itemsize > 0, f"{shown} has type {dtype}, not {kind}")
+        self.require(_fits(found, shape), f"{shown} has shape {found}, not {shape}")
+        self.require(size == self._sizes[f"{name}.npy"], f"{shown} is not of its stated size")
         # Reading a member to its end verifies its checksum.
         with self._open(name) as member:
             array = npy.read_array(member, allow_pickle=False)
         if within is not None:
             inside = (within.start <= array) & (array < within.stop)
-            self.require(inside.all(), f"`{name}` has a value outside {within}")
+            self.require(inside.all(), f"{shown} has a value outside {within}")
         return array.astype(dtype.newbyteorder("="), copy=False)
 
     def optional(self, name: str, kind: str, shape: Shape) -> np.ndarray | None:
@@ -119,7 +124,9 @@ class Archive:
 
     def choice(self, name: str, choices: Any) -> str:
         text = str(self.read(name, "text"))
-        self.require(text in choices, f"`{name}` is {text[:40]!r}, not one of {tuple(choices)}")
+        self.require(
+            text in choices, f"{self.shown(name)} is {text[:40]!r}, not one of {tuple(choices)}"
+        )
         return text
 
     def require(self, condition: Any, fault: str) -> None:

@@ -37,6 +37,7 @@ class Codec:
             "real": (real, real, None),
             "complex": (complex_, complex_, None),
             "time": (np.float64, "float", float),
+            "double": (np.float64, "float64", None),
             "code": (np.int32, "integer", np.int32),
             "index": (np.int64, "integer", int),
         }
@@ -58,7 +59,8 @@ class Entry(NamedTuple):
     Attributes:
         name: Its name in the file.
         kind: "real" or "complex", in the file's precision; "time", in float64 there and in JAX's
-            default precision here; "code", a 32-bit integer; or "index", "float", "bool", "text".
+            default precision here; "double", the same but refused in any other type; "code", a
+            32-bit integer; or "index", "float", "bool", "text".
         axes: A name or a length for each axis, as in jaxtyping. None allows any shape.
         within: For integers, their range; or the name of a size that they lie below.
         to: Makes the value from the array that was read.
@@ -160,8 +162,9 @@ class Record(NamedTuple):
         return in_folder(self.folder, entries) if self.folder else entries
 
     def read(self, archive: Archive, codec: Codec) -> Any:
-        values = codec.read(archive.under(self.folder) if self.folder else archive, self.schema)
-        names = " and ".join(f"`{form.name}`" for form in self.schema.values())
+        archive = archive.under(self.folder) if self.folder else archive
+        values = codec.read(archive, self.schema)
+        names = " and ".join(archive.shown(form.name) for form in self.schema.values())
         with archive.blamed(f"no {self.kind.__name__} has such {names}"):
             return self.kind(**values)
 

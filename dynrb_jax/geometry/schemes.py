@@ -63,7 +63,7 @@ class BasisScheme(eqx.Module, Generic[Vector]):
 
         def offset_for(row: Sequence[float]) -> Vector | None:
             # Decide here which entries are zero: once multiplied by a traced dt, none looks it.
-            return self.combine([a and dt * a for a in row[: len(slopes)]], slopes)
+            return self.combine([dt * a if a else 0 for a in row[: len(slopes)]], slopes)
 
         for row in tableau.a:
             offset = offset_for(row)

@@ -74,7 +74,7 @@ def read_solution(archive: Archive) -> Solution:
     archive.require(rank <= pairs, f"`modes` has {rank} rows of length {pairs}")
     frame = FrameForm(layout, pairs).read(archive, codec)
     archive.require(frame.field_count == 2 or not layout.is_complex, "a Poisson state is complex")
-    codec.sizes["ranks"] = rank + 1
+    codec.sizes["ranks"] = rank + 1  # From zero to `rank`.
     arrays |= codec.read(archive, _SAMPLES)
     states = State(
         **arrays, stamp=_stamp(frame, layout), layout=layout, count=codec.sizes["samples"]

@@ -50,21 +50,21 @@ def _schema(frame: FrameForm) -> Schema:
         "control": Record(Control, _CONTROL, "control"),
         "most": count_entry("most_steps"),
         "rank": count_entry("rank"),
-        "units": Entry("units", "time", "entries"),
+        "units": Entry("units", "double", "entries"),
         "is_complex": Entry("complex", "bool", to=bool),
-        "rtol": Entry("rtol", "time", to=np.asarray),
+        "rtol": Entry("rtol", "double", to=np.asarray),
     }
     return {
         "frame": frame,
         "route": ROUTE,
         "rank": count_entry("rank"),
         "evaluator": OneOf("evaluator", {name: name for name in get_args(EvaluatorName)}),
-        **{name: Entry(name, "time", to=np.float64) for name in ("error", "speedup")},
-        **{name: Entry(name, "time", name, to=as_tuples) for name in ("saved", "edges")},
+        **{name: Entry(name, "double", to=np.float64) for name in ("error", "speedup")},
+        **{name: Entry(name, "double", name, to=as_tuples) for name in ("saved", "edges")},
         "degree": Maybe(count_entry("degree")),
         "sampling": Record(Sampled, _SAMPLING, "sampled"),
         "reason": Entry("reason", "code", within=range(len(Reason)), to=np.int32),
-        "attempts": Entry("attempts", "time", "attempts 5", to=np.asarray),
+        "attempts": Entry("attempts", "double", "attempts 5", to=np.asarray),
         "samples": Maybe(Tree("samples", by_attribute=True)),
         "solving": Maybe(Record(Solving, solving, "solving")),
         "interpolant": Maybe(Record(Interpolant, INTERPOLANT, "interpolant")),
@@ -93,7 +93,13 @@ def read_plan(archive: Archive) -> Plan:
     needed = plan.route != "reduced", plan.route == "interpolated"
     archive.require(parts == needed, f"the entries under `plan/` are not those of {plan.route}")
     if plan.interpolant is not None:
-        with archive.blamed("`plan/samples/` holds no samples"):
-            count = count_samples(plan.samples)
-        archive.require(np.max(plan.interpolant.rows) < count, "`plan/samples/` lacks some nodes")
+        check_nodes(archive, plan.interpolant, plan)
     return plan
+
+
+def check_nodes(archive: Archive, interpolant: Interpolant, plan: Plan) -> None:
+    with archive.blamed("`plan/samples/` holds no samples"):
+        count = count_samples(plan.samples)
+    archive.require(
+        np.max(interpolant.rows) < count, "`rows` names a node that `plan/samples/` lacks"
+    )

@@ -14,7 +14,7 @@ from ..evaluators.files import STARTER
 from ..interpolation.interpolant import Fitted, Interpolant
 from ..interpolation.kernels import Values
 from ..results.files import codec_of
-from ..results.plan_files import INTERPOLANT
+from ..results.plan_files import INTERPOLANT, check_nodes
 from ..results.solution import Solution
 from ..solver.replay import Replay
 from ..solver.state import at_index
@@ -97,6 +97,8 @@ def read_fit(archive: Archive, solution: Solution) -> tuple[Verdict, Predictor]:
         planned, plan = _PLANNED.read(archive, codec), solution.plan
         whole = (planned.fitted is None) == (solution.route == "full")
         archive.require(whole and plan and plan.route == solution.route, "it lacks its plan or fit")
+        if plan is not None and planned.fitted is not None:
+            check_nodes(archive, planned.fitted.interpolant, plan)
         return verdict, planned
     codec.sizes["fields"] = solution.frame.field_count
     active = jax.device_put(np.int32(len(first.modes)))

@@ -47,16 +47,16 @@ def read_replay(archive: Archive, codec: Codec, solution: Solution) -> Replay:
     length, tape = _LENGTH.read(archive, codec), _TAPE.read(archive, codec)
     shaped = dts.ndim > 0 and dts.shape[1:] in ((), (length,))
     archive.require(shaped, f"`schedule/dts` has shape {dts.shape}")
-    fits = {leaf.shape[:2] for leaf in jax.tree.leaves(tape)} == (
-        {(len(dts), length)} if len(dts) else set()
-    )
+    steps, leaves = (len(dts), length), jax.tree.leaves(tape)
+    fits = all(leaf.shape[:2] == steps for leaf in leaves) and bool(leaves) == bool(len(dts))
     archive.require(fits, "the arrays under `tape/` do not go with the schedule")
+    # A block has from zero to `length` steps.
     codec.sizes.update(steps=dts.shape, blocks=len(dts), counts=length + 1)
     codec.sizes["groups"] = 1 + len(jax.tree.leaves(solution.params))
     schedule = Schedule(states.t, longest=solution.longest_step, **codec.read(archive, _SCHEDULE))
     replay = Replay(schedule=schedule, tape=tape, steering=states, **codec.read(archive, _REPLAY))
     archive.require(
         replay.rider.suits(codec.sizes["directions"], states.layout.dtype, solution.params, tape),
-        "`monomials/sizes` and the arrays under `tape/` do not go with the run",
+        "`monomials/sizes` and the arrays under `tape/` do not go with the sizes or the precision",
     )
     return replay

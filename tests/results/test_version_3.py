@@ -76,6 +76,7 @@ def test_a_surrogate_of_the_full_route_is_saved(tmp_path):
         ("plan/attempts", np.full((32, 5), 7.0)),
         ("plan/interpolant/rows", np.full((1, 48), 10**6)),
         ("plan/solving/control/first", np.ones(3)),
+        ("plan/solving/rtol", np.float16(0.01)),
     ],
 )
 def test_a_damaged_plan_is_refused(entry, value, tmp_path):
