@@ -68,7 +68,8 @@ class FrameForm(NamedTuple):
 
     def read(self, archive: Archive, codec: Codec) -> Frame:
         layout, pairs, _ = self
-        fields = _FRAMES[archive.choice(self.name, _FRAMES)].kind.field_count
+        record = _FRAMES[archive.choice(self.name, _FRAMES)]
+        fields = record.kind.field_count
         casimirs = fields * layout.size - 2 * pairs
         archive.require(
             casimirs >= 0 if fields == 1 else casimirs == 0,
@@ -76,7 +77,7 @@ class FrameForm(NamedTuple):
         )
         codec.sizes.update(pairs=pairs, casimirs=casimirs, leaves=len(layout.shapes))
         codec.sizes.update(grid=layout.shape, size=layout.size)
-        frame = _FRAME.read(archive, codec)
+        frame = record.read(archive, codec)
         archive.require(frame.fits(layout.shape), f"`frame/stretch` is not for {layout.describe()}")
         if isinstance(frame, FourierPoisson):
             negative = np.flatnonzero(np.asarray(frame.symbol) < 0)

@@ -12,7 +12,6 @@ from jaxtyping import Array, Float, PyTree
 
 from ..core.compiling import jit_for
 from ..core.values import is_key
-from ..tracing.graph import is_unsafe
 from ..tracing.keys import value_key
 from ..tracing.terms import UNKNOWN
 from .graphs import gradient_of
@@ -42,7 +41,7 @@ def check_degree(system: System, params: PyTree) -> None:
     if (found := function.degree) <= declared:
         return
     # The test makes up parameters, which a callback might refuse.
-    if is_unsafe(function.graph.values):
+    if function.is_unsafe:
         return
     random = np.random.default_rng(0)
     host = jax.tree.map(lambda x: _made_concrete(x, random), system)

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from ..core.rows import Fields
-from ..tracing.graph import Graph, Kind, Value
+from ..tracing.graph import Graph, Kind, Value, is_unsafe
 from ..tracing.islands import Chart, chart_of
 from ..tracing.programs import signature_of
 from ..tracing.simplify import simplified
@@ -52,6 +52,10 @@ class Function:
     def is_polynomial(self) -> bool:
         """Whether it is a polynomial in the parameters as well as the state."""
         return not any(UNKNOWN in powers for powers in self.terms)
+
+    @functools.cached_property
+    def is_unsafe(self) -> bool:
+        return is_unsafe(self.graph.values)
 
     @functools.cached_property
     def transforms(self) -> list[Value]:

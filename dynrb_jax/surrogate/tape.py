@@ -27,7 +27,6 @@ _REPLAY: Schema = {
 _TAPE, _LENGTH = Tree("tape"), count_entry("schedule/length")
 # Uneven steps are listed one by one, so `steps` is (blocks,) or (blocks, length).
 _SCHEDULE: Schema = {
-    "length": _LENGTH,
     "slots": Entry("schedule/slots", "index", "times", within="times"),
     "starts": Entry("schedule/starts", "time", "steps"),
     "dts": Entry("schedule/dts", "time", "steps"),
@@ -38,7 +37,7 @@ _SCHEDULE: Schema = {
 
 def replay_entries(replay: Replay, codec: Codec) -> Entries:
     # A run of no steps has a tape of None, which is stored too.
-    tape = _TAPE.write(replay.tape, codec)
+    tape = _TAPE.write(replay.tape, codec) | _LENGTH.write(replay.schedule.length, codec)
     return codec.write(_REPLAY, replay) | codec.write(_SCHEDULE, replay.schedule) | tape
 
 
@@ -53,7 +52,8 @@ def read_replay(archive: Archive, codec: Codec, solution: Solution) -> Replay:
     # A block has from zero to `length` steps.
     codec.sizes.update(steps=dts.shape, blocks=len(dts), counts=length + 1)
     codec.sizes["groups"] = 1 + len(jax.tree.leaves(solution.params))
-    schedule = Schedule(states.t, longest=solution.longest_step, **codec.read(archive, _SCHEDULE))
+    blocks = codec.read(archive, _SCHEDULE)
+    schedule = Schedule(states.t, longest=solution.longest_step, length=length, **blocks)
     replay = Replay(schedule=schedule, tape=tape, steering=states, **codec.read(archive, _REPLAY))
     archive.require(
         replay.rider.suits(codec.sizes["directions"], states.layout.dtype, solution.params, tape),
